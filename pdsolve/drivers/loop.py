@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pdsolve.drivers.starts import start_from
-from pdsolve.methods.base import Method, Point, Progress
-from pdsolve.model.arrays import full_precision, select, when
+from pdsolve.drivers.kernels import in_few_kernels
+from pdsolve.drivers.starts import start_from, unsolved
+from pdsolve.methods.base import Method, Point, Progress, Start
+from pdsolve.model.arrays import Layout, full_precision, select, when
 from pdsolve.model.certificates import UNDECIDED, Diagnosis, diagnose, screen
 from pdsolve.model.form import StandardForm
 from pdsolve.model.hoisting import hoisted
@@ -19,6 +20,8 @@ from pdsolve.model.problem import Problem
 from pdsolve.model.solution import Certificate, Residuals, Solution, Status, WarmState
 
 _TELLING = 1e-2  # residuals above this say little about which of two points is the better
+_FEW_VARIABLES = 4000  # beyond these, calling kernels costs nothing beside running them
+_MOST_UNTESTED = 6  # blocks from one test to the next
 _PATIENCE = 3  # tests in a row without a finite point, after which none is expected
 
 
@@ -54,77 +57,102 @@ def run_stage(
     problem: Problem, method: Method, settings: Settings, earlier: Solution | None, index: int
 ) -> Solution:
     """Runs one of the method's stages, from a warm start or from the result of the stage before."""
-    with full_precision():
-        form = StandardForm(problem).form_constants()
-        stage, is_last = method.stages()[index], index + 1 == len(method.stages())
+    stage, is_last = method.stages()[index], index + 1 == len(method.stages())
+    spent = earlier.steps if earlier is not None and index else jnp.int32(0)
+
+    def whole() -> Solution:
+        form = StandardForm(problem)
         start = start_from(form, method, earlier)
-        spent = earlier.steps if earlier is not None and index else jnp.int32(0)
-        budget = stage.default_steps if settings.max_steps is None else settings.max_steps - spent
-        block, tol = min(stage.period, settings.longest_block), jnp.asarray(settings.tol, form.dtype)
-        test, initial = OptimalityTest(form, tol), stage.init(form, start)
-        advance = hoisted(lambda state: stage.advance(form, state, block), initial)
+        run = lambda: _iterate(StandardForm(problem).form_constants(), stage, settings, start, spent, is_last)
+        defers = None if earlier is None or is_last else stage.defers(start)
+        if defers is None:
+            return run()
+        return when(~defers, lambda _: run(), unsolved(form, start, handed_over=True).replace(steps=spent))
 
-        def is_running(carry: _Carry) -> Array:
-            within_budget = (carry.blocks + 1) * block <= budget
-            return (carry.diagnosis.status == UNDECIDED) & within_budget & ~carry.gave_up
+    with full_precision():
+        return in_few_kernels(whole) if Layout(problem.x0, problem.dtype).size <= _FEW_VARIABLES else whole()
 
-        def advance_and_test(carry: _Carry) -> _Carry:
-            is_start, blocks = carry.blocks < 0, carry.blocks + 1
-            state = when(~is_start, advance, carry.state)
-            now, sizes = _assess(test, stage, state)
-            before = select(is_start, now, carry.latest)
-            move = Point(now.x - before.x, now.y - before.y)
-            rays = stage.rays(form, state, move) if stage.seeks_rays else None
-            diagnosis = diagnose(form, move.x, now, sizes, tol, rays)
-            misses = jnp.where(jnp.isfinite(now.error), 0, carry.misses + 1)
-            status = _status(diagnosis.status, now.error <= tol, misses)
-            improves = (now.error <= carry.best.error) | (
-                jnp.isfinite(now.error) & (carry.best.error > _TELLING)
-            )
-            has_ray = (status == int(Status.INFEASIBLE)) | (status == int(Status.UNBOUNDED))
-            best = select(improves | has_ray, now, carry.best)
-            progress = Progress(blocks * block, carry.best.error, best.error, tol)
-            gave_up = stage.gives_up(form, state, progress) & (status == UNDECIDED)
-            carry = _Carry(state, now, best, diagnosis._replace(status=status), blocks, misses, gave_up)
-            if settings.report is not None:
-                done = ~is_running(carry) & (is_last | ~gave_up)
-                jax.debug.callback(settings.report, spent + blocks * block, now.residuals, tol, done)
-            return carry
 
-        infinity = jnp.full((), jnp.inf, form.dtype)
-        untested = Assessment(
-            start.x,
-            start.y,
-            jnp.zeros_like(start.x),
-            jnp.zeros_like(start.y),
-            infinity,
-            Residuals(*[infinity] * 3),
-        )
-        first = _Carry(
-            initial,
-            untested,
-            untested,
-            screen(form),
-            jnp.int32(-1),
-            jnp.int32(0),
-            jnp.zeros((), bool),
-        )
-        end = lax.while_loop(is_running, hoisted(advance_and_test, first), first)
+def _iterate(
+    form: StandardForm, stage: Method, settings: Settings, start: Start, spent: Array, is_last: bool
+) -> Solution:
+    budget = stage.default_steps if settings.max_steps is None else settings.max_steps - spent
+    block, tol = min(stage.period, settings.longest_block), jnp.asarray(settings.tol, form.dtype)
+    test, initial = OptimalityTest(form, tol), stage.init(form, start)
+    advance = hoisted(lambda state: stage.advance(form, state, block), initial)
 
-        best, (status, row_ray, bound_ray, direction) = end.best, end.diagnosis
-        steps = jnp.maximum(end.blocks, 0) * block
-        handed_over = end.gave_up & (not is_last) & (steps < budget)
-        never_finite = (status == UNDECIDED) & jnp.isinf(best.error) & ~handed_over
-        return Solution(
-            x=form.layout.unravel(best.x),
-            multipliers=form.multipliers(best.y, best.bound_multipliers),
-            objective=best.objective,
-            status=jnp.where(never_finite, int(Status.NONFINITE), status),
-            steps=spent + steps,
-            residuals=best.residuals,
-            certificate=Certificate(*form.multipliers(row_ray, bound_ray), x=form.layout.unravel(direction)),
-            state=WarmState(form.moved(best.y), start.memory | stage.remember(form, end.state), handed_over),
-        )
+    def advance_until_settled(carry: _Carry) -> tuple[Any, Array]:
+        """No block at the start; later one, and a few more for as long as a test would be wasted."""
+
+        def one_block(run: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+            state, blocks = advance(run[0]), run[1] + 1
+            unsettled = stage.is_unsettled(form, state, tol)
+            if unsettled is None:
+                return state, blocks, jnp.zeros((), bool)
+            has_room = ((blocks + 1) * block <= budget) & (blocks < carry.blocks + _MOST_UNTESTED)
+            return state, blocks, unsettled & has_room
+
+        first = carry.state, jnp.maximum(carry.blocks, 0), carry.blocks >= 0
+        return lax.while_loop(lambda run: run[2], one_block, first)[:2]
+
+    def is_running(carry: _Carry) -> Array:
+        within_budget = (carry.blocks + 1) * block <= budget
+        return (carry.diagnosis.status == UNDECIDED) & within_budget & ~carry.gave_up
+
+    def advance_and_test(carry: _Carry) -> _Carry:
+        state, blocks = advance_until_settled(carry)
+        now, sizes = _assess(test, stage, state)
+        before = select(carry.blocks < 0, now, carry.latest)
+        move = Point(now.x - before.x, now.y - before.y)
+        rays = stage.rays(form, state, move) if stage.seeks_rays else None
+        diagnosis = diagnose(form, move.x, now, sizes, tol, rays)
+        misses = jnp.where(jnp.isfinite(now.error), 0, carry.misses + 1)
+        status = _status(diagnosis.status, now.error <= tol, misses)
+        improves = (now.error <= carry.best.error) | (jnp.isfinite(now.error) & (carry.best.error > _TELLING))
+        has_ray = (status == int(Status.INFEASIBLE)) | (status == int(Status.UNBOUNDED))
+        best = select(improves | has_ray, now, carry.best)
+        progress = Progress(blocks * block, carry.best.error, best.error, tol)
+        gave_up = stage.gives_up(form, state, progress) & (status == UNDECIDED)
+        carry = _Carry(state, now, best, diagnosis._replace(status=status), blocks, misses, gave_up)
+        if settings.report is not None:
+            done = ~is_running(carry) & (is_last | ~gave_up)
+            jax.debug.callback(settings.report, spent + blocks * block, now.residuals, tol, done)
+        return carry
+
+    infinity = jnp.full((), jnp.inf, form.dtype)
+    untested = Assessment(
+        start.x,
+        start.y,
+        jnp.zeros_like(start.x),
+        jnp.zeros_like(start.y),
+        infinity,
+        Residuals(*[infinity] * 3),
+    )
+    first = _Carry(
+        initial,
+        untested,
+        untested,
+        screen(form),
+        jnp.int32(-1),
+        jnp.int32(0),
+        jnp.zeros((), bool),
+    )
+    end = lax.while_loop(is_running, hoisted(advance_and_test, first), first)
+
+    best, (status, row_ray, bound_ray, direction) = end.best, end.diagnosis
+    steps = jnp.maximum(end.blocks, 0) * block
+    handed_over = end.gave_up & (not is_last) & (steps < budget)
+    never_finite = (status == UNDECIDED) & jnp.isinf(best.error) & ~handed_over
+    return Solution(
+        x=form.layout.unravel(best.x),
+        multipliers=form.multipliers(best.y, best.bound_multipliers),
+        objective=best.objective,
+        status=jnp.where(never_finite, int(Status.NONFINITE), status),
+        steps=spent + steps,
+        residuals=best.residuals,
+        certificate=Certificate(*form.multipliers(row_ray, bound_ray), x=form.layout.unravel(direction)),
+        state=WarmState(form.moved(best.y), start.memory | stage.remember(form, end.state), handed_over),
+    )
 
 
 def _status(diagnosed: Array, optimal: Array, misses: Array) -> Array:

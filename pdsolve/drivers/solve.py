@@ -11,7 +11,7 @@ from pdsolve.drivers.compiling import is_small, tuned_jit
 from pdsolve.drivers.implicit import solution_tangent, without_zeros
 from pdsolve.drivers.loop import Settings, run_stage
 from pdsolve.drivers.reporting import reporter, warn_unless_solved
-from pdsolve.drivers.starts import unsolved
+from pdsolve.drivers.starts import blank_start, unsolved
 from pdsolve.methods.base import Method
 from pdsolve.model.arrays import is_traced, known, when
 from pdsolve.model.form import StandardForm
@@ -59,7 +59,12 @@ def cold_start(problem: Problem, method: Method | None = None) -> Solution:
     return _cold_start(options.checked_problem(problem), options.checked_method(method))
 
 
-_cold_start = jax.jit(lambda problem, method: unsolved(StandardForm(problem), method))
+@jax.jit
+def _cold_start(problem: Problem, method: Method) -> Solution:
+    form = StandardForm(problem)
+    return unsolved(form, blank_start(form, method))
+
+
 compiled_stage = tuned_jit(run_stage, static_argnames="index")
 
 

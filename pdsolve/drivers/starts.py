@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from pdsolve.methods.base import Method, Start
 from pdsolve.model.arrays import select
@@ -10,29 +9,30 @@ from pdsolve.model.form import StandardForm
 from pdsolve.model.solution import Certificate, Residuals, Solution, Status, WarmState
 
 
-def blank_memory(form: StandardForm, method: Method) -> dict[str, Array]:
-    return {key: zero for stage in method.stages() for key, zero in stage.blank_memory(form).items()}
+def blank_start(form: StandardForm, method: Method) -> Start:
+    memory = {key: zero for stage in method.stages() for key, zero in stage.blank_memory(form).items()}
+    return Start(form.x0, jnp.zeros(form.m, form.dtype), memory)
 
 
-def unsolved(form: StandardForm, method: Method) -> Solution:
-    """A `Solution` at the start, with the structure that `method` gives its results."""
-    y, infinity = jnp.zeros(form.m, form.dtype), jnp.full((), jnp.inf, form.dtype)
-    multipliers = form.multipliers(y, jnp.zeros_like(form.x0))
+def unsolved(form: StandardForm, start: Start, *, handed_over: bool = False) -> Solution:
+    """A start in the shape of a result."""
+    infinity, nothing = jnp.full((), jnp.inf, form.dtype), jnp.zeros_like(start.x)
+    no_ray = form.multipliers(jnp.zeros_like(start.y), nothing)
     return Solution(
-        x=form.layout.unravel(form.x0),
-        multipliers=multipliers,
+        x=form.layout.unravel(start.x),
+        multipliers=form.multipliers(start.y, nothing),
         objective=infinity,
         status=jnp.int32(Status.MAX_STEPS),
         steps=jnp.int32(0),
         residuals=Residuals(infinity, infinity, infinity),
-        certificate=Certificate(*multipliers, x=multipliers.bounds),
-        state=WarmState(form.moved(y), blank_memory(form, method), jnp.zeros((), bool)),
+        certificate=Certificate(*no_ray, x=no_ray.bounds),
+        state=WarmState(form.moved(start.y), start.memory, jnp.asarray(handed_over)),
     )
 
 
 def start_from(form: StandardForm, method: Method, earlier: Solution | None) -> Start:
     """The flat start. An earlier solve that diverged or broke down leaves nothing worth taking over."""
-    start = Start(form.x0, jnp.zeros(form.m, form.dtype), blank_memory(form, method))
+    start = blank_start(form, method)
     if earlier is not None:
         _require_fit(form, earlier)
         y = form.flat_multipliers(earlier.multipliers, earlier.state.moved)

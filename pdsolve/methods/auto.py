@@ -46,7 +46,7 @@ class _Opening(Method):
     seeks_rays: ClassVar[bool] = False
 
     def init(self, form: StandardForm, start: Start) -> _State:
-        is_hard = jnp.any(start.memory[METRIC] > 0) | _is_small_and_stiff(form, start)
+        is_hard = jnp.asarray(_is_small_and_stiff(form, start))
         return _State(RescaledLALM().init(form, start), is_hard, jnp.zeros(2, form.dtype))
 
     def step(self, form: StandardForm, state: _State) -> _State:
@@ -59,6 +59,12 @@ class _Opening(Method):
 
     def last(self, form: StandardForm, state: _State) -> Point:
         return RescaledLALM().last(form, state.inner)
+
+    def is_unsettled(self, form: StandardForm, state: _State, tol: Array) -> Array:
+        return RescaledLALM().is_unsettled(form, state.inner, tol) & ~self._runs_away(form, state)
+
+    def defers(self, start: Start) -> Array:
+        return jnp.any(start.memory[METRIC] > 0)
 
     def _sizes(self, form: StandardForm, state: _State) -> Array:
         return jnp.stack([largest(part) for part in self.last(form, state)])

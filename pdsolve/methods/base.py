@@ -75,6 +75,10 @@ class Method(Node):
         """The state that `solve` tests next, `steps` steps later."""
         return lax.scan(lambda state, _: (self.step(form, state), None), state, length=steps)[0]
 
+    def is_unsettled(self, form: StandardForm, state: Any, tol: Array) -> Array | None:
+        """Whether the state would plainly fail the test, which can then wait; None if one cannot tell."""
+        return None
+
     def rays(self, form: StandardForm, state: Any, move: Point) -> Point:
         """What might prove unboundedness (`x`) and infeasibility (`y`); by default the latest move."""
         return move
@@ -90,6 +94,10 @@ class Method(Node):
     def gives_up(self, form: StandardForm, state: Any, progress: Progress) -> Array:
         """Whether to stop short of the budget. The next of the `stages` goes on from the best point."""
         return jnp.zeros((), bool)
+
+    def defers(self, start: Start) -> Array | None:
+        """Whether this warm start goes straight to the next of the `stages`; None if none ever does."""
+        return None
 
     def stages(self) -> tuple["Method", ...]:
         """The methods that `solve` runs in turn, each only if the one before gave up."""

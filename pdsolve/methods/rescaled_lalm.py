@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from pdsolve.methods.base import Method, Point, Start
 from pdsolve.methods.metric import Balance, Metric, first_balance, rescale
+from pdsolve.model import dense
 from pdsolve.model.arrays import clip, finite_part, select, when
 from pdsolve.model.form import StandardForm
 
@@ -25,6 +26,7 @@ class State(NamedTuple):
     metric: Metric
     path: Array  # the block's start and its snapshots, which only `step` has to keep
     taken: Array  # steps taken in this block
+    pace: Array  # the last block's last move, relative to the point
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +53,8 @@ class RescaledLALM(Method):
         balance = first_balance(form, point, start.memory[_MEMORY])
         x, y = map(jnp.zeros_like, point)
         path = jnp.zeros((1 + _SNAPSHOTS, form.n + form.m), form.dtype)
-        return State(*point, balance, jnp.ones((), form.dtype), Metric(x, y, x, x, x), path, jnp.int32(0))
+        one = jnp.ones((), form.dtype)
+        return State(*point, balance, one, Metric(x, y, x, x, x), path, jnp.int32(0), one)
 
     def step(self, form: StandardForm, state: State) -> State:
         def begin(state: State) -> State:
@@ -72,6 +75,10 @@ class RescaledLALM(Method):
             lambda p, _: _stride(form, state.metric, p, unroll=True), start, length=_SNAPSHOTS
         )
         return _close_block(form, state, jnp.concatenate([jnp.concatenate(start)[None], snapshots]))
+
+    def is_unsettled(self, form: StandardForm, state: State, tol: Array) -> Array:
+        """The test's error is seldom less than the pace, and mostly ten times as much."""
+        return state.pace > tol
 
     def blank_memory(self, form: StandardForm) -> dict[str, Array]:
         return {_MEMORY: jnp.zeros_like(form.x0)}
@@ -105,8 +112,7 @@ def _close_block(form: StandardForm, state: State, path: Array) -> State:
     metric, split = state.metric, lambda z: Point(z[: form.n], z[form.n :])
     unit = lax.rsqrt(jnp.concatenate([metric.primal, metric.dual]))
     moves = unit * jnp.diff(path, axis=0)
-    # For short vectors, starting a matrix product takes longer than these sums.
-    gram = moves @ moves.T if unit.size > 1000 else jnp.sum(moves[:, None] * moves, axis=-1)
+    gram = dense.gram(moves)
     x, y = split(path[-1] + _shortest_mix(gram) @ (path[1:] - path[-1]))
     guess = Point(clip(x, metric.lower, metric.upper), y)
     _, jumped = _stride(form, metric, guess)
@@ -119,7 +125,8 @@ def _close_block(form: StandardForm, state: State, path: Array) -> State:
     end = jnp.where(keep, end, path[0])
     damping = jnp.where(keep, jnp.maximum(1, 0.6 * state.damping), 3 * state.damping)
     balance = state.balance.after(split(end - path[0]))
-    return state._replace(x=split(end).x, y=split(end).y, balance=balance, damping=damping)
+    pace = jnp.sqrt(move / jnp.sum((unit * end) ** 2))
+    return state._replace(x=split(end).x, y=split(end).y, balance=balance, damping=damping, pace=pace)
 
 
 def _shortest_mix(gram: Array) -> Array:

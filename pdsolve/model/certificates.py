@@ -130,7 +130,7 @@ def _excess(
 def _infeasibility(form: StandardForm, y: Array, now: Assessment, sizes: Sizes, tol: Array) -> Diagnosis:
     """The sparsest proof among a few prunings of `y`."""
     powers = jnp.array([0.4, 0.8, 1.2], form.dtype)
-    attempts = jax.vmap(lambda power: _conflict(form, y, power, now, sizes, tol))(powers)
+    attempts = jax.lax.map(lambda power: _conflict(form, y, power, now, sizes, tol), powers)
     first = jnp.argmax(attempts.status == int(Status.INFEASIBLE))
     return jax.tree.map(lambda leaf: leaf[first], attempts)
 

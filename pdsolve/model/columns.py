@@ -21,26 +21,22 @@ class _Identity(NamedTuple):
 def columns(program: Program, data: list[Any]) -> Array:
     """The results of a linear program of one vector, for each unit vector, as rows."""
     argument = program.avals[program.arguments[0]]
-    values = program.slots(data, [_Identity(1)])
-    varying = set(program.arguments)
+    constants, varying = program.partly(data)
+    values = constants | {program.arguments[0]: _Identity(1)}
 
     def spelled_out(value: Any) -> Any:
         is_identity = isinstance(value, _Identity)
         return value.factor * jnp.eye(argument.size, dtype=argument.dtype) if is_identity else value
 
-    for op in program.ops:
+    for op in varying:
         operands = [values[slot] for slot in op.inputs]
-        if varying.isdisjoint(op.inputs):
-            values.update(zip(op.outputs, op.apply(*operands)))
-            continue
         results = _shortcut(op, operands)
         if results is None:
-            axes = [0 if slot in varying else None for slot in op.inputs]
+            axes = [None if slot in constants else 0 for slot in op.inputs]
             results = jax.vmap(op.apply, axes)(*map(spelled_out, operands))
         values.update(zip(op.outputs, results))
-        varying.update(op.outputs)
     result = jnp.asarray(spelled_out(values[program.results[0]]))
-    return result if program.results[0] in varying else jnp.tile(result, (argument.size, 1))
+    return jnp.tile(result, (argument.size, 1)) if program.results[0] in constants else result
 
 
 def _shortcut(op: Op, operands: list[Any]) -> list[Any] | None:
@@ -51,6 +47,8 @@ def _shortcut(op: Op, operands: list[Any]) -> list[Any] | None:
     factor, other = operands[places[0]].factor, jnp.asarray(operands[1 - places[0]])
     if op.name in ("mul", "dot_general") and other.ndim == 0:
         return [_Identity(factor * other)]
+    if op.name == "div" and other.ndim == 0:
+        return [_Identity(factor / other)]
     if op.name == "dot_general" and op.params["preferred_element_type"] in (None, other.dtype):
         summed = op.params["dimension_numbers"][0][1 - places[0]]
         if len(summed) == 1:

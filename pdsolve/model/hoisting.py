@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from pdsolve.model.program import Op, Program, split
+from pdsolve.model.program import Op, Program, run, split
 from pdsolve.model.structure import ELEMENTWISE
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -18,21 +18,12 @@ def hoisted(fn: F, *examples: Any) -> F:
     """`fn`, with all that does not depend on its arguments computed here and now."""
     jaxpr, shape = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*examples)
     program, data = split(jaxpr)
-    constants, varying, body = program.slots(data), set(program.arguments), []
-    for op in program.ops:
-        if not varying.isdisjoint(op.inputs):
-            varying.update(op.outputs)
-            body.append(op)
-        else:
-            constants.update(zip(op.outputs, op.apply(*(constants[slot] for slot in op.inputs))))
-            if _fuses(program, op):
-                body.append(op)
+    constants, _ = program.partly(data)
+    body = [op for op in program.ops if any(s not in constants for s in op.inputs) or _fuses(program, op)]
 
     def call(*args: Any) -> Any:
         leaves = map(jax.numpy.asarray, jax.tree.leaves(args))
-        values = constants | dict(zip(program.arguments, leaves))
-        for op in body:
-            values.update(zip(op.outputs, op.apply(*(values[slot] for slot in op.inputs))))
+        values = run(body, constants | dict(zip(program.arguments, leaves)))
         return jax.tree.unflatten(jax.tree.structure(shape), [values[slot] for slot in program.results])
 
     return call  # type: ignore[return-value]

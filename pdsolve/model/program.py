@@ -4,7 +4,7 @@ Two functions that differ only in captured arrays or scalars get equal `Program`
 them once, and the data can be batched and differentiated like any argument.
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +33,13 @@ class Op(NamedTuple):
     def apply(self, *operands: Any) -> list[Any]:
         result = self.primitive.bind(*operands, **self.primitive.get_bind_params(self.params))
         return list(result) if self.primitive.multiple_results else [result]
+
+
+def run(ops: Iterable[Op], values: dict[int, Any]) -> dict[int, Any]:
+    """Adds the results of the operations to the values of the slots, and returns those."""
+    for op in ops:
+        values.update(zip(op.outputs, op.apply(*(values[slot] for slot in op.inputs))))
+    return values
 
 
 class Program:
@@ -71,10 +78,18 @@ class Program:
         return {**self.fixed, **dict(zip(self.captured, captured)), **dict(zip(self.arguments, arguments))}
 
     def evaluate(self, captured: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
-        values = self.slots(captured, arguments)
-        for op in self.ops:
-            values.update(zip(op.outputs, op.apply(*(values[slot] for slot in op.inputs))))
+        values = run(self.ops, self.slots(captured, arguments))
         return [values[slot] for slot in self.results]
+
+    def partly(self, captured: Sequence[Any]) -> tuple[dict[int, Any], list[Op]]:
+        """The values of the slots that do not depend on the arguments, and the operations that do."""
+        constants, varying = self.slots(captured), []
+        for op in self.ops:
+            if all(slot in constants for slot in op.inputs):
+                run([op], constants)
+            else:
+                varying.append(op)
+        return constants, varying
 
     def _seal(self, with_rules: bool) -> None:
         self._identity = (

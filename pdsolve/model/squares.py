@@ -21,19 +21,15 @@ _KNOWN = REARRANGING | COPYING | SUMMING | _SCALING | {"neg", "sub"}
 
 def squared(program: Program, data: list[Any]) -> Callable[[Array], Array] | None:
     """The function `w -> (M * M) @ w` from the program of `v -> M @ v`, or None if that is not understood."""
-    constants, varying = program.slots(data), set(program.arguments)
+    constants, varying = program.partly(data)
     steps: list[tuple[Op, dict[int, Array]]] = []
-    for op in program.ops:
-        if varying.isdisjoint(op.inputs):
-            constants.update(zip(op.outputs, op.apply(*(constants[slot] for slot in op.inputs))))
-            continue
+    for op in varying:
         if op.name not in _KNOWN or any(jnp.iscomplexobj(program.avals[slot]) for slot in op.outputs):
             return None
-        fixed = {slot: constants[slot] for slot in op.inputs if slot not in varying}
+        fixed = {slot: constants[slot] for slot in op.inputs if slot in constants}
         steps.append(
             (op, {slot: jnp.square(c) for slot, c in fixed.items()} if op.name in _SCALING else fixed)
         )
-        varying.update(op.outputs)
 
     def apply(weights: Array) -> Array:
         values = {program.arguments[0]: weights}

@@ -20,11 +20,12 @@ class State(NamedTuple):
 
     x: Array
     y: Array
+    misfit: Array  # how wrong the last guess has proved, relative to the iterate
 
 
 def step(model: Model, state: State, metric: Array) -> tuple[State, Point, Array]:
     """The next state, the point that it stands for, and whether the step was sound."""
-    form, pieces, (x, y) = model.form, model.entries.terms.pieces, state
+    form, pieces, (x, y, _) = model.form, model.entries.terms.pieces, state
     low, high, slope_below, slope_above = pieces
     least = jnp.where(low == -jnp.inf, 0, slope_below)
     most = jnp.where(high == jnp.inf, 0, slope_above)
@@ -43,7 +44,10 @@ def step(model: Model, state: State, metric: Array) -> tuple[State, Point, Array
 
     shift = model.eps * (2 * local.diagonal(penalty) + 100 * metric)
     dx = local.solver(penalty, shift)(-local.gradient - local.pull(y))
-    x, y = x + dx, y + penalty * local.push(dx)
+    dw = local.push(dx)
+    x, w, y = x + dx, w + dw, y + penalty * dw
+    miss = w - pieces.prox(w + compliance * y, compliance)
+    misfit = jnp.sqrt(jnp.sum(divide(miss**2, compliance)) / (metric @ x**2 + compliance @ y**2))
 
     # Where the held entries leave a direction without curvature, only the shift limits the step.
     forces = jnp.sum(local.gradient**2 / metric + metric * state.x**2 + local.bend(dx) ** 2 / metric)
@@ -52,4 +56,4 @@ def step(model: Model, state: State, metric: Array) -> tuple[State, Point, Array
     point = Point(form.prox(x + short * model.entries.on_x(y), short), clip(y, least, most)[: form.m])
     if not form.is_quadratic:
         is_sound &= in_domain(form, point.x)
-    return State(x, y), point, is_sound & jnp.isfinite(x.sum() + y.sum())
+    return State(x, y, misfit), point, is_sound & jnp.isfinite(x.sum() + y.sum())

@@ -109,7 +109,9 @@ class NewtonALM(Method):
         if _is_piecewise(model):
             curvature = Local(model, *point).curvature
             metric = jnp.where(jnp.all(curvature > 0), curvature, metric)
-            guess = active_set.State(point.x, model.entries.multipliers(point, 0.01 / metric))
+            guess = active_set.State(
+                point.x, model.entries.multipliers(point, 0.01 / metric), jnp.zeros((), form.dtype)
+            )
             guesses = jnp.where(jnp.all(metric > 0), jnp.int32(_GUESSES), 0)
         nothing = Point(jnp.zeros_like(point.x), jnp.zeros_like(point.y))
         inner = _kind(model).blank(model)
@@ -131,6 +133,11 @@ class NewtonALM(Method):
         carry = state.search, point, state.metric
         search, point, metric = when(~is_guessing, lambda old: _search(form, state, *old[:2]), carry)
         return state._replace(x=point.x, y=point.y, search=search, metric=metric)
+
+    def is_unsettled(self, form: StandardForm, state: State, tol: Array) -> Array | None:
+        if state.guess is None:
+            return None
+        return (state.guesses > 0) & (state.guess.misfit > 10 * tol)
 
     def rays(self, form: StandardForm, state: State, move: Point) -> Point:
         return state.search.rays

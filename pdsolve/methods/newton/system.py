@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
 from pdsolve.methods.base import Point
 from pdsolve.methods.newton.entries import Entries
+from pdsolve.model import dense
 from pdsolve.model.arrays import divide
 from pdsolve.model.form import StandardForm
 from pdsolve.model.operators import Diagonal, Matrix, Operator
@@ -144,12 +144,11 @@ class Local:
         else:
             shift = shift + self.entries.on_x(weights)
             if isinstance(J, Matrix):
-                matrix = (J.matrix.T * weights[:m]) @ J.matrix
+                matrix = dense.product(J.matrix.T * weights[:m], J.matrix)
             else:
                 matrix = matrix_of(lambda dx: J.transposed(weights[:m] * J.apply(dx)), n, shift.dtype)
         matrix += self.hessian.dense() + jnp.diag(shift + self._tension)
-        factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
-        return lambda rhs: cho_solve((factor, True), rhs)
+        return dense.definite_solver(matrix)
 
 
 def conjugate_gradients(product: LinearMap, diagonal: Array, rhs: Array, reduction: Array | float) -> Array:

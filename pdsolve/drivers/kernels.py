@@ -18,36 +18,34 @@ from jax import lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
-from jax.interpreters.partial_eval import dce_jaxpr
 
 from pdsolve.model.program import CUSTOM_RULES, Op, run, split
 from pdsolve.model.structure import ELEMENTWISE, REARRANGING
+from pdsolve.model.tracing import IS_TRIED_JAX, trace, without_dead_code
 
-_TRIED_UP_TO = (0, 12)  # the mark is no public interface, so later releases of JAX do without it
 _LONGEST_SUM = 4095  # entries; XLA gives longer ones to a library
 _LARGEST = 2**18  # entries; larger arrays gain from more cores, not from fewer calls
 _FEWEST_OPS = 4
 
 _CONTROL = frozenset({"cond", "scan", "while"})
 _SUMS = frozenset({"argmax", "argmin", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"})
-_PLAIN = (
-    (ELEMENTWISE | REARRANGING | _CONTROL | {*CUSTOM_RULES})
-    - {"device_put", "reshard", "scatter", "sharding_constraint"}
-) | {"empty", "empty2", "iota", "jit", "platform_index", "rem", "shift_right_logical", "stop_gradient", "xor"}
+_OTHERS = frozenset({"empty", "empty2", "iota", "jit", "rem", "shift_right_logical", "stop_gradient", "xor"})
+_SERVICES = frozenset({"device_put", "reshard", "scatter", "sharding_constraint"})
+_PLAIN = (ELEMENTWISE | REARRANGING | _CONTROL | _OTHERS | {*CUSTOM_RULES, "platform_index"}) - _SERVICES
 
 
 def in_few_kernels(fn: Callable[[], Any]) -> Any:
     """`fn()`, in few kernels if it ends up on one CPU device and outside `vmap`. It has no derivative."""
-    if jax.__version_info__[:2] > _TRIED_UP_TO or os.environ.get("PDSOLVE_PLAIN_KERNELS"):
+    if not IS_TRIED_JAX or os.environ.get("PDSOLVE_PLAIN_KERNELS"):
         return fn()
-    closed, shape = jax.make_jaxpr(fn, return_shape=True)()
+    closed, structure = trace(fn)
     if closed.effects:
         results = jaxpr_as_fun(closed)()
     else:
         body, names = closed.jaxpr, closed.jaxpr.debug_info.with_unknown_names()
         opened = Jaxpr((), body.constvars, body.outvars, body.eqns, debug_info=names)
         results = _few_kernels.bind(*closed.consts, body=ClosedJaxpr(opened, ()))
-    return jax.tree.unflatten(jax.tree.structure(shape), results)
+    return structure.unflatten(results)
 
 
 def _plain(*args: Any, body: Any) -> Any:
@@ -77,8 +75,7 @@ mlir.register_lowering(_few_kernels, _lower_for_cpu, platform="cpu")
 def _grouped(*args: Any, body: Any) -> list[Any]:
     """Evaluates a jaxpr with its runs of small operations as kernels, and likewise within its other loops."""
     # The compiler cannot drop what one kernel computes only for the dead code of another.
-    live, _ = dce_jaxpr(body.jaxpr, [True] * len(body.out_avals), instantiate=True)
-    program, data = split(ClosedJaxpr(live, body.consts))
+    program, data = split(without_dead_code(body))
     values, done = program.slots(data, args), 0
     last_use = {slot: index for index, op in enumerate(program.ops) for slot in op.inputs}
     last_use |= dict.fromkeys(program.results, len(program.ops))

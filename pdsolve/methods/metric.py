@@ -8,6 +8,7 @@ from jax import Array, lax
 from pdsolve.methods.base import Point
 from pdsolve.model.arrays import divide, probe
 from pdsolve.model.form import StandardForm
+from pdsolve.model.quadratic_rows import Anchor
 
 # These were tuned together on the benchmark families, where the optimum is broad.
 _DUAL_SHARE = 0.25  # of the step that would satisfy a row on its own
@@ -44,6 +45,7 @@ class Metric(NamedTuple):
         lower: the bounds on x, drawn in where the objective is infinitely steep on them.
         upper: likewise.
         stiffest: the direction that limits T, from which the next block's estimate starts.
+        anchor: the block's start, about which quadratic rows are expanded.
     """
 
     primal: Array
@@ -51,6 +53,7 @@ class Metric(NamedTuple):
     lower: Array
     upper: Array
     stiffest: Array
+    anchor: Anchor | None
 
 
 def first_balance(form: StandardForm, point: Point, remembered: Array) -> Balance:
@@ -91,7 +94,7 @@ def rescale(form: StandardForm, point: Point, balance: Balance, damping: Array, 
     largest = jnp.sqrt(jnp.sum(stiffest**2))
     primal = unit**2 / (1.05 * jnp.maximum(largest, 0.5) * damping)
     lower, upper = _reachable(form, x, form.lower), _reachable(form, x, form.upper)
-    return Metric(primal, dual, lower, upper, divide(stiffest, largest))
+    return Metric(primal, dual, lower, upper, divide(stiffest, largest), form.anchor(x))
 
 
 def _reachable(form: StandardForm, x: Array, bound: Array) -> Array:

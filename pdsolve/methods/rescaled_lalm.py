@@ -3,7 +3,6 @@
 import dataclasses
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -54,7 +53,9 @@ class RescaledLALM(Method):
         x, y = map(jnp.zeros_like, point)
         path = jnp.zeros((1 + _SNAPSHOTS, form.n + form.m), form.dtype)
         one = jnp.ones((), form.dtype)
-        return State(*point, balance, one, Metric(x, y, x, x, x), path, jnp.int32(0), one)
+        return State(
+            *point, balance, one, Metric(x, y, x, x, x, form.anchor(point.x)), path, jnp.int32(0), one
+        )
 
     def step(self, form: StandardForm, state: State) -> State:
         def begin(state: State) -> State:
@@ -89,11 +90,11 @@ class RescaledLALM(Method):
 
 def _update(form: StandardForm, metric: Metric, point: Point) -> Point:
     (x, y), T, S = point, metric.primal, metric.dual
-    rows, pull_back = jax.vjp(form.raw_rows, x)
-    y_next = form.dual_prox(y + S * form.finite(rows), S)
+    rows, pull_back = form.rows_near(metric.anchor, x)
+    y_next = form.dual_prox(y + S * rows, S)
     # A negative multiplier on a curved inequality would bend the Lagrangian the wrong way.
     ahead = jnp.where(form.is_inequality, jnp.maximum(2 * y_next - y, 0), 2 * y_next - y)
-    x_next = form.regularizer.prox(x - T * (form.gradient(x) + pull_back(ahead)[0]), T)
+    x_next = form.regularizer.prox(x - T * (form.gradient(x) + pull_back(ahead)), T)
     return Point(clip(x_next, metric.lower, metric.upper) if form.has_bounds else x_next, y_next)
 
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pdsolve.model import dense
 from pdsolve.model.arguments import bends
 from pdsolve.model.arrays import divide, largest, probe, select, when
 from pdsolve.model.flat_term import FlatTerm
@@ -85,7 +86,7 @@ def _bends_down(form: StandardForm, move: Array, now: Assessment, sizes: Sizes) 
     noise = _exactness(form) * sizes.gradient / sizes.x
     bends_down = move @ hessian.apply(move) < -rounding - move**2 @ noise
     if isinstance(hessian, Diagonal | Matrix):
-        diagonal = hessian.entries if isinstance(hessian, Diagonal) else jnp.diagonal(hessian.matrix)
+        diagonal = hessian.entries if isinstance(hessian, Diagonal) else dense.diagonal(hessian.matrix)
         bends_down |= jnp.any(diagonal < -_INDEFINITE * sizes.gradient / sizes.x)
     return bends_down
 

@@ -3,19 +3,25 @@
 Pushing every unit vector through `v -> A @ v` would spend a matrix product on finding A.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pdsolve.model.program import Op, Program
+from pdsolve.model.program import Op, Program, split
 
 
 class _Identity(NamedTuple):
     """A multiple of the argument, which stands for all unit vectors at once."""
 
     factor: Any
+
+
+def matrix_of_jacobian(fn: Callable[[Array], Array], x: Array) -> Array:
+    """The Jacobian of a function from vectors to vectors, in forward mode."""
+    return columns(*split(jax.make_jaxpr(jax.linearize(fn, x)[1])(x))).T
 
 
 def columns(program: Program, data: list[Any]) -> Array:

@@ -17,6 +17,11 @@ def _entry(a: Array, k: Array, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(a, k, axis, keepdims=False, allow_negative_indices=False)
 
 
+def diagonal(matrix: Array) -> Array:
+    """As a strided slice, which fuses with what follows."""
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
 def product(left: Array, right: Array) -> Array:
     """`left @ right` for two matrices."""
     if len(left) * right.size > _SMALL_PRODUCT:
@@ -45,7 +50,7 @@ def definite_solver(matrix: Array) -> Callable[[Array], Array]:
         return lax.dynamic_update_index_in_dim(upper, row, k, 0, allow_negative_indices=False)
 
     upper = lax.fori_loop(jnp.int32(0), jnp.int32(size), add_row, jnp.zeros_like(matrix))
-    pivots = jnp.diagonal(upper)
+    pivots = diagonal(upper)
 
     def substitute(triangle: Array, rhs: Array, backwards: bool) -> Array:
         """Solves with the transpose of `triangle`."""

@@ -14,13 +14,14 @@ from pdsolve.model.flat_term import FlatTerm
 from pdsolve.model.hoisting import hoisted
 from pdsolve.model.operators import Derivative, Diagonal, Matrix, Operator
 from pdsolve.model.problem import Problem
+from pdsolve.model.quadratic_rows import Anchor, QuadraticRows, quadratic_rows
 from pdsolve.model.scaling import Units, equilibrate
 from pdsolve.model.sets import Box
 from pdsolve.model.solution import Multipliers
-from pdsolve.model.structure import Structure, analyze
+from pdsolve.model.structure import FEW_PASSES, Structure, analyze, work
 from pdsolve.model.term import Set, Term
 
-_DENSE_ENTRIES = 2**18  # the largest matrix that a first-order method forms: it has to stay in cache
+_DENSE_ENTRIES = 2**18  # the largest matrix that a first-order method works out: it has to stay in cache
 
 
 class RowBlock(NamedTuple):
@@ -100,6 +101,7 @@ class StandardForm:
         self._jacobian: Operator | None = None
         self._gradient_squares: Array | None = None
         self._units: Units | None = None
+        self._quadratic_rows: QuadraticRows | None = None
 
     def _bound(self, limits: list[Any], absent: float) -> Array:
         leaves = [jnp.asarray(absent if limit is None else limit, self.dtype) for limit in limits]
@@ -157,10 +159,24 @@ class StandardForm:
     def lagrangian_gradient(self, x: Array, y: Array) -> Array:
         return self.gradient(x) + jax.vjp(self.raw_rows, x)[1](y)[0]
 
+    def anchor(self, x: Array) -> Anchor | None:
+        """What makes `rows_near` cheap for points about `x`, if anything does."""
+        return self._quadratic_rows and Anchor(x, self.raw_rows(x), self._quadratic_rows.jacobian(x))
+
+    def rows_near(self, anchor: Anchor | None, x: Array) -> tuple[Array, Callable[[Array], Array]]:
+        """c(x), and the function `y -> y @ J(x)`."""
+        if anchor is None or self._quadratic_rows is None:
+            rows, pull_back = jax.vjp(self.raw_rows, x)
+            return self.finite(rows), lambda y: pull_back(y)[0]
+        rows, jacobian = self._quadratic_rows.near(anchor, x)
+        return self.finite(rows), lambda y: y @ jacobian
+
     def jacobian(self, x: Array) -> Operator:
         """The Jacobian of c."""
         if self._jacobian is not None:
             return self._jacobian
+        if self._quadratic_rows is not None:
+            return Matrix(self._quadratic_rows.jacobian(x))
         products = Derivative(self.raw_rows, x)
         return self._formed_if_opaque(products, self.m)
 
@@ -168,6 +184,11 @@ class StandardForm:
         """The Hessian of the Lagrangian."""
         if self.is_quadratic and self._objective_hessian is not None:
             return self._objective_hessian
+        if self._quadratic_rows is not None:
+            bend = self._quadratic_rows.weighted(y)
+            if isinstance(self._objective_hessian, Matrix | Diagonal):
+                return Matrix(self._objective_hessian.dense() + bend)
+            return self._hessian_of(lambda x: self.gradient(x) + bend @ x, x, False)
         curved = [block for block, shape in zip(self.blocks, self.block_structures) if not shape.affine]
         pressure = lambda x: sum(
             (y[b.span] @ self.block_rows(b, x) for b in curved), jnp.zeros((), self.dtype)
@@ -206,17 +227,24 @@ class StandardForm:
         objective, origin = self.objective_structure, jnp.zeros_like(self.x0)
         if objective.quadratic:
             hessian = self._hessian_of(jax.grad(self.objective), origin, objective.separable)
-            # A gradient costs about two evaluations; a product with the matrix has to beat that.
-            if isinstance(hessian, Derivative) and self.n**2 <= min(_DENSE_ENTRIES, objective.cost):
-                hessian = Matrix(hessian.dense())
+            if isinstance(hessian, Derivative) and self._is_worth_forming(hessian):
+                hessian = Matrix(hessian.dense().T)  # the order in which it is worked out
             if isinstance(hessian, Matrix):
                 self._gradient_at_origin = jax.grad(self.objective)(origin)
             self._objective_hessian, self._gradient_squares = hessian, self.gradient_squares(origin)
         if self.rows_structure.affine:
             self._jacobian = self.jacobian(origin)
+        self._quadratic_rows = quadratic_rows(self.raw_rows, self.rows_structure, self.m, origin)
         if self.is_quadratic:
             self._units = self.units(origin, jnp.zeros(self.m, self.dtype))
         return self
+
+    def _is_worth_forming(self, hessian: Derivative) -> bool:
+        """A gradient costs two evaluations, which a product has to beat. A large matrix must be at hand."""
+        cost = self.objective_structure.cost
+        if self.n**2 > cost:
+            return False
+        return self.n**2 <= _DENSE_ENTRIES or work(lambda _: hessian.dense(), self.x0) <= FEW_PASSES * cost
 
     # What is known about them.
 

@@ -10,13 +10,14 @@ import jax
 
 from pdsolve.model.program import Op, Program, run, split
 from pdsolve.model.structure import ELEMENTWISE
+from pdsolve.model.tracing import trace
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
 def hoisted(fn: F, *examples: Any) -> F:
     """`fn`, with all that does not depend on its arguments computed here and now."""
-    jaxpr, shape = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*examples)
+    jaxpr, structure = trace(fn, *examples)
     program, data = split(jaxpr)
     constants, _ = program.partly(data)
     body = [op for op in program.ops if any(s not in constants for s in op.inputs) or _fuses(program, op)]
@@ -24,7 +25,7 @@ def hoisted(fn: F, *examples: Any) -> F:
     def call(*args: Any) -> Any:
         leaves = map(jax.numpy.asarray, jax.tree.leaves(args))
         values = run(body, constants | dict(zip(program.arguments, leaves)))
-        return jax.tree.unflatten(jax.tree.structure(shape), [values[slot] for slot in program.results])
+        return structure.unflatten([values[slot] for slot in program.results])
 
     return call  # type: ignore[return-value]
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from pdsolve.model import dense
 from pdsolve.model.arrays import finite_part, probe
 from pdsolve.model.columns import columns
 from pdsolve.model.program import split
@@ -62,7 +63,7 @@ class Matrix(Operator):
         return self.matrix
 
     def diagonal(self, guess: Array) -> Array:
-        return jnp.abs(jnp.diagonal(self.matrix))
+        return jnp.abs(dense.diagonal(self.matrix))
 
 
 class Diagonal(Operator):

@@ -14,6 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 
 from pdsolve.model.arrays import PyTree, full_precision, known
 from pdsolve.model.node import Node
+from pdsolve.model.tracing import trace
 
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 
@@ -197,15 +198,11 @@ class Traced(Node):
     def __init__(self, fn: Callable[..., Any], *examples: PyTree) -> None:
         """Traces `fn` on arguments with the shapes and dtypes of `examples`."""
         with full_precision():
-            # JAX caches traces by function object, and would miss a captured name that was rebound.
-            jaxpr, shape = jax.make_jaxpr(lambda *args: fn(*args), return_shape=True)(*examples)
+            jaxpr, self.out_tree = trace(fn, *examples)
             self.program, data = split(jaxpr)
             self.program._seal(with_rules=True)
         self.captured = [leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in data]
-        self.in_tree, self.out_tree = (
-            jax.tree.structure(examples),
-            jax.tree.structure(shape),
-        )
+        self.in_tree = jax.tree.structure(examples)
 
     def __call__(self, *args: PyTree) -> PyTree:
         avals = [self.program.avals[slot] for slot in self.program.arguments]

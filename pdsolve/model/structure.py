@@ -7,10 +7,10 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from pdsolve.model.program import CUSTOM_RULES, Op, Program, split
+from pdsolve.model.tracing import trace
 
 # Each output entry is a copy of one input entry.
 REARRANGING = frozenset(
@@ -76,6 +76,7 @@ ELEMENTWISE = (
     | {"max", "min", "mul", "ne", "neg", "not", "or", "sign", "square", "sub"}
 )
 NONPOLYNOMIAL = 3
+FEW_PASSES = 12  # a matrix that takes no more evaluations to form is read off the data, not worked out
 _ADDITIVE, _COUPLED = "additive", "coupled"
 
 
@@ -115,8 +116,14 @@ class _Slot(NamedTuple):
 
 def analyze(fn: Callable[[Any], Any], x: Any) -> Structure:
     """The structure of `fn` as a function of the pytree `x`."""
-    program, _ = split(jax.make_jaxpr(lambda x: fn(x))(x))
+    program, _ = split(trace(fn, x)[0])
     return structure_of(program, len(program.arguments))
+
+
+def work(fn: Callable[[Any], Any], x: Any) -> int:
+    """About how many multiply-adds `fn(x)` takes, those on its constants included."""
+    program, _ = split(trace(fn, x)[0])
+    return sum(_cost(program, op) for op in program.ops)
 
 
 def structure_of(program: Program, variables: int) -> Structure:
@@ -201,4 +208,6 @@ def _cost(program: Program, op: Op) -> int:
         return 4 * (size if op.name == "gather" else math.prod(shapes[2]))
     if op.name in REARRANGING:
         return 0
-    return max(size, *map(math.prod, shapes)) * (16 if op.name in _TRANSCENDENTAL or op.name == "fft" else 1)
+    return max([size, *map(math.prod, shapes)]) * (
+        16 if op.name in _TRANSCENDENTAL or op.name == "fft" else 1
+    )

@@ -3,11 +3,13 @@
 import argparse
 import resource
 import sys
+import time
 import warnings
 
 import cvxpy as cp
 import jax
 import numpy as np
+import piqp
 from families import FAMILIES, sparse_network
 from race import time_c_solver
 from timing import describe, timed
@@ -15,27 +17,44 @@ from timing import describe, timed
 import pdsolve as pds
 
 
-def compare(title, problem, twin, peers):
+def through_cvxpy(twin, *solvers):
+    return {s: lambda s=s: (time_c_solver(s, [twin])[1], twin[0].value) for s in solvers}
+
+
+def dense_piqp(d):
+    """CVXPY would give PIQP sparse matrices, which is many times slower."""
+    solver, (P, A) = piqp.DenseSolver(), (np.asfortranarray(M) for M in (2 * d["Q"], d["A"]))
+    solver.settings.eps_abs = solver.settings.eps_rel = 1e-6
+    solver.settings.eps_duality_gap_abs = solver.settings.eps_duality_gap_rel = 1e-6
+    start = time.perf_counter()
+    solver.setup(P, d["c"], None, None, A, None, d["b"])
+    solver.solve()
+    return time.perf_counter() - start, solver.result.info.primal_obj
+
+
+def compare(title, problem, peers):
     solution, own = timed(lambda: pds.solve(problem))
     print(f"{title}: pdsolve {own:.3g} s, {pds.Status(int(solution.status)).name} in {solution.steps} steps")
-    for peer in peers:
-        seconds = time_c_solver(peer, [twin])[1]
-        difference = abs(solution.objective - twin[0].value) / (1 + abs(twin[0].value))
+    for peer, run in peers.items():
+        seconds, value = run()
+        difference = abs(solution.objective - value) / (1 + abs(value))
         print(
             f"  {peer} {seconds:.3g} s, {seconds / own:.1f} times as long; objectives {difference:.0e} apart"
         )
 
 
-def family(name, n, peers):
+def family(name, n, *solvers):
     d = FAMILIES[name].draw(np.random.default_rng(0), n=n)
-    compare(f"{name}, n = {n}", FAMILIES[name].problem(jax.device_put(d)), FAMILIES[name].twin(d), peers)
+    peers = {"PIQP": lambda: dense_piqp(d)} if name == "qp" else {}
+    peers |= through_cvxpy(FAMILIES[name].twin(d), *solvers)
+    compare(f"{name}, n = {n}", FAMILIES[name].problem(jax.device_put(d)), peers)
 
 
 def network():
     routes, capacity, weights = data = sparse_network(10_000)
     x = cp.Variable(weights.size)
     twin = cp.Problem(cp.Minimize(-weights @ cp.log(x)), [routes @ x <= capacity]), x
-    compare("network, 10,000 flows", pds.problems.network_utility(*data), twin, ["CLARABEL"])
+    compare("network, 10,000 flows", pds.problems.network_utility(*data), through_cvxpy(twin, "CLARABEL"))
 
 
 def million():
@@ -54,8 +73,8 @@ def million():
 
 CASES = {
     "million": million,  # first, since peak memory never falls
-    "qp": lambda: family("qp", 1200, ["PIQP", "DAQP", "CLARABEL"]),
-    "qcqp": lambda: family("qcqp", 500, ["CLARABEL"]),
+    "qp": lambda: family("qp", 1200, "DAQP", "CLARABEL"),
+    "qcqp": lambda: family("qcqp", 500, "CLARABEL"),
     "network": network,
 }
 

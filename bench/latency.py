@@ -50,7 +50,8 @@ if __name__ == "__main__":
         print(first_call(sys.argv[1]))
     else:
         describe("jaddle")
-        for solver in ("pdsolve", "jaddle"):
-            runs = [float(subprocess.check_output([sys.executable, __file__, solver])) for _ in range(3)]
+        solvers = ("pdsolve", "jaddle")
+        fresh = lambda solver: float(subprocess.check_output([sys.executable, __file__, solver]))
+        for solver, runs in zip(solvers, np.array([[*map(fresh, solvers)] for _ in range(5)]).T):
             print(f"first call of {solver}, compilation included: {min(runs):.2f} s")
         overhead()

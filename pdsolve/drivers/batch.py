@@ -12,7 +12,7 @@ from jax import lax
 from jax.sharding import Mesh
 
 from pdsolve.drivers import options
-from pdsolve.drivers.compiling import is_small, is_staging, tuned_jit
+from pdsolve.drivers.compiling import is_staging, size_of, tuned_jit
 from pdsolve.drivers.implicit import solution_tangent, without_zeros
 from pdsolve.drivers.loop import Settings
 from pdsolve.drivers.placement import Placement, choose_lanes, choose_mesh, first_device, mesh_of
@@ -144,12 +144,12 @@ def _streamed(placement: Placement, progress: bool, job: _Job, batch: PyTree, st
     count = jax.tree.leaves(batch)[0].shape[0]
     stream = Stream(placement, count, nbytes(batch) // count)
     job = jax.tree.map(lambda leaf: _shared(placement, leaf), job)
-    small = placement.lanes == 1 and is_small(_outline(job.build, batch))
+    size = size_of(_outline(job.build, batch), alone=False) if placement.lanes == 1 else "large"
     results: Any = None
     todo = np.arange(count)
     with progress_bar(total=count, unit=" instances") if progress else contextlib.nullcontext() as bar:
         for index in range(len(job.method.stages())):
-            kernel = partial(_chunk, placement, index, job, small=small)
+            kernel = partial(_chunk, placement, index, job, size=size)
             for group, part in stream.run(
                 kernel, (batch, results if index else start), todo, smooth=progress
             ):

@@ -226,6 +226,10 @@ class Traced(Node):
 
 def operations(tree: PyTree) -> set[str]:
     """The names of the primitives that the traced functions in a pytree use."""
+    return {op.name for program in programs(tree) for op in program.ops}
+
+
+def programs(tree: PyTree) -> list[Program]:
+    """The programs of the traced functions in a pytree."""
     is_function = lambda node: isinstance(node, Traced)
-    functions = filter(is_function, jax.tree.leaves(tree, is_leaf=is_function))
-    return {op.name for function in functions for op in function.program.ops}
+    return [node.program for node in jax.tree.leaves(tree, is_leaf=is_function) if is_function(node)]

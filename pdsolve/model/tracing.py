@@ -18,6 +18,7 @@ def trace(fn: Callable[..., PyTree], *examples: PyTree) -> tuple[Any, Any]:
     JAX caches traces by function object and would miss a captured name that was rebound, so this is always
     a new one. It avoids `make_jaxpr`, whose set-up takes longer than tracing a small function.
     """
+    structure: Any
     leaves, structure = jax.tree.flatten(examples)
     structures = []
 

@@ -1,10 +1,12 @@
 """What an MPS or QPS file holds, and its `Problem`."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
 import numpy as np
-import scipy.sparse
+import scipy  # it loads scipy.sparse on first use
 
 if TYPE_CHECKING:
     from pdsolve import Problem
@@ -48,7 +50,7 @@ class MPSData:
         """1 or -1: `sign * solution.objective` is the objective in the file's own sense."""
         return -1 if self.sense == "maximize" else 1
 
-    def problem(self) -> "Problem":
+    def problem(self) -> Problem:
         """Builds the sparse `Problem`, which minimizes `sign` times the file's objective.
 
         It is in float64 if JAX's 64-bit mode is on, and in float32 otherwise.

@@ -1,5 +1,7 @@
 """What each section's lines mean. A fault in a line is a `ValueError`, to which the parser adds the line."""
 
+from __future__ import annotations
+
 import math
 from array import array
 from collections import ChainMap
@@ -7,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import Literal
 
 import numpy as np
-import scipy.sparse
+import scipy  # it loads scipy.sparse on first use
 
 from pdsolve.mps.data import MPSData
 from pdsolve.mps.fields import coefficient, limit

@@ -57,18 +57,28 @@ def network():
     compare("network, 10,000 flows", pds.problems.network_utility(*data), through_cvxpy(twin, "CLARABEL"))
 
 
-def million():
-    before = None
-    for flows in (10_000, 100_000, 1_000_000):
-        problem = pds.problems.network_utility(*sparse_network(flows))
-        solution, seconds = timed(lambda problem=problem: pds.solve(problem), 1 if flows > 100_000 else 3)
-        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (
-            30 if sys.platform == "darwin" else 20
-        )
-        growth = f", {seconds / before:.1f} times the last" if before else ""
-        outcome = f"{pds.Status(int(solution.status)).name} in {solution.steps} steps"
-        print(f"{flows:,} flows: {outcome}, {seconds:.3g} s{growth}; the process peaked at {peak:.2f} GiB")
-        before = seconds
+def million(rounds=5):
+    """The sizes take turns and run equally long, so that a busy machine slows them alike."""
+    sizes = (10_000, 100_000, 1_000_000)
+    problems = [pds.problems.network_utility(*sparse_network(flows)) for flows in sizes]
+    solutions = [pds.solve(problem) for problem in problems]
+
+    def mean_time(problem, repeats):
+        start = time.perf_counter()
+        for _ in range(repeats):
+            jax.block_until_ready(pds.solve(problem))
+        return (time.perf_counter() - start) / repeats
+
+    times = np.array([[mean_time(p, sizes[-1] // n) for p, n in zip(problems, sizes)] for _ in range(rounds)])
+    for k, (flows, solution) in enumerate(zip(sizes, solutions)):
+        line = f"{flows:,} flows: {pds.Status(int(solution.status)).name} in {solution.steps} steps"
+        line += f", {np.median(times[:, k]):.3g} s"
+        if k:
+            least, median, most = np.quantile(times[:, k] / times[:, k - 1], [0, 0.5, 1])
+            line += f", {median:.1f} times the last ({least:.1f} to {most:.1f})"
+        print(line)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (30 if sys.platform == "darwin" else 20)
+    print(f"the process peaked at {peak:.2f} GiB")
 
 
 CASES = {

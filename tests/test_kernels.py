@@ -103,3 +103,8 @@ def test_dense_algebra_matches_numpy(size):
     np.testing.assert_array_equal(dense.diagonal(matrix), np.diag(matrix))
     np.testing.assert_allclose(dense.definite_solver(matrix)(rhs), np.linalg.solve(matrix, rhs), rtol=1e-9)
     assert np.isnan(dense.definite_solver(matrix.at[-1, -1].set(-1))(rhs)).any()
+
+
+def test_gram_of_very_long_rows():
+    rows = rng.standard_normal((3, 150_001))
+    np.testing.assert_allclose(dense.gram(jnp.asarray(rows)), rows @ rows.T, rtol=1e-9)

@@ -1,6 +1,8 @@
 """The linearized augmented Lagrangian step, in a diagonal metric that follows the problem."""
 
 import dataclasses
+from collections.abc import Callable
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -11,10 +13,13 @@ from pdsolve.methods.metric import Balance, Metric, first_balance, rescale
 from pdsolve.model import dense
 from pdsolve.model.arrays import clip, finite_part, select, when
 from pdsolve.model.form import StandardForm
+from pdsolve.model.mixed_precision import near
 
 _SNAPSHOTS, _STRIDE = 8, 3
 _GROWTH = 1.3  # a block whose moves lengthen by more than this is taken back
 _MEMORY = "RescaledLALM.inertia"
+
+Update = Callable[[Point], Point]
 
 
 class State(NamedTuple):
@@ -62,20 +67,20 @@ class RescaledLALM(Method):
             return _open_block(form, state)._replace(path=state.path.at[0].set(jnp.concatenate(state[:2])))
 
         state = when(state.taken == 0, begin, state)
-        point = _update(form, state.metric, Point(state.x, state.y))
+        update = partial(_update, form, state.metric)
+        point = update(Point(state.x, state.y))
         path = state.path.at[1 + state.taken // _STRIDE].set(jnp.concatenate(point))
         state = state._replace(x=point.x, y=point.y, path=path, taken=(state.taken + 1) % self.period)
-        return when(state.taken == 0, lambda state: _close_block(form, state, state.path), state)
+        return when(state.taken == 0, lambda state: _close_block(form, state, update, state.path), state)
 
     def advance(self, form: StandardForm, state: State, steps: int) -> State:
-        """A whole block gives what as many calls of `step` give, without their bookkeeping."""
+        """A whole block gives what as many calls of `step` give, but for rounding, and in less time."""
         if steps != self.period:
             return super().advance(form, state, steps)
         state, start = _open_block(form, state), Point(state.x, state.y)
-        _, snapshots = lax.scan(
-            lambda p, _: _stride(form, state.metric, p, unroll=True), start, length=_SNAPSHOTS
-        )
-        return _close_block(form, state, jnp.concatenate([jnp.concatenate(start)[None], snapshots]))
+        update = near(partial(_update, form, state.metric), start)
+        _, snapshots = lax.scan(lambda p, _: _stride(update, p, unroll=True), start, length=_SNAPSHOTS)
+        return _close_block(form, state, update, jnp.concatenate([jnp.concatenate(start)[None], snapshots]))
 
     def is_unsettled(self, form: StandardForm, state: State, tol: Array) -> Array:
         """The test's error is seldom less than the pace, and mostly ten times as much."""
@@ -98,8 +103,8 @@ def _update(form: StandardForm, metric: Metric, point: Point) -> Point:
     return Point(clip(x_next, metric.lower, metric.upper) if form.has_bounds else x_next, y_next)
 
 
-def _stride(form: StandardForm, metric: Metric, point: Point, *, unroll: bool = False) -> tuple[Point, Array]:
-    point = lax.fori_loop(0, _STRIDE, lambda _, point: _update(form, metric, point), point, unroll=unroll)
+def _stride(update: Update, point: Point, *, unroll: bool = False) -> tuple[Point, Array]:
+    point = lax.fori_loop(0, _STRIDE, lambda _, point: update(point), point, unroll=unroll)
     return point, jnp.concatenate(point)
 
 
@@ -108,7 +113,7 @@ def _open_block(form: StandardForm, state: State) -> State:
     return state._replace(metric=rescale(form, point, state.balance, state.damping, state.metric.stiffest))
 
 
-def _close_block(form: StandardForm, state: State, path: Array) -> State:
+def _close_block(form: StandardForm, state: State, update: Update, path: Array) -> State:
     """Extrapolates to the mix of the snapshots whose mix of moves is shortest, and judges the block."""
     metric, split = state.metric, lambda z: Point(z[: form.n], z[form.n :])
     unit = lax.rsqrt(jnp.concatenate([metric.primal, metric.dual]))
@@ -116,7 +121,7 @@ def _close_block(form: StandardForm, state: State, path: Array) -> State:
     gram = dense.gram(moves)
     x, y = split(path[-1] + _shortest_mix(gram) @ (path[1:] - path[-1]))
     guess = Point(clip(x, metric.lower, metric.upper), y)
-    _, jumped = _stride(form, metric, guess)
+    _, jumped = _stride(update, guess)
     jump_move = jnp.sum((unit * (jumped - jnp.concatenate(guess))) ** 2)
     end, move = select(jump_move < gram[-1, -1], (jumped, jump_move), (path[-1], gram[-1, -1]))
 

@@ -11,6 +11,7 @@ from jax.scipy.linalg import cho_solve
 
 _SMALL_PRODUCT = 2**16  # multiply-adds
 _SMALL_ORDER = 32
+_PIECE = 2**15  # columns; a product of much longer rows leaves the cache
 
 
 def _entry(a: Array, k: Array, axis: int = 0) -> Array:
@@ -31,9 +32,18 @@ def product(left: Array, right: Array) -> Array:
 
 def gram(rows: Array) -> Array:
     """`rows @ rows.T`."""
-    if len(rows) * rows.size > _SMALL_PRODUCT:
+    if len(rows) * rows.size <= _SMALL_PRODUCT:
+        return lax.map(lambda row: rows @ row, rows)
+    pieces = rows.shape[1] // _PIECE
+    if pieces < 4:
         return rows @ rows.T
-    return lax.map(lambda row: rows @ row, rows)
+
+    def add_piece(k: Array, total: Array) -> Array:
+        piece = lax.dynamic_slice_in_dim(rows, k * _PIECE, _PIECE, 1, allow_negative_indices=False)
+        return total + piece @ piece.T
+
+    rest = rows[:, pieces * _PIECE :]
+    return lax.fori_loop(0, pieces, add_piece, rest @ rest.T)
 
 
 def definite_solver(matrix: Array) -> Callable[[Array], Array]:

@@ -9,6 +9,9 @@ from jax import Array
 
 from pdsolve.model.arrays import known
 from pdsolve.model.node import Node
+from pdsolve.model.stored import stored
+
+_MANY_ENTRIES = 2**15  # with fewer, every vector stays in cache
 
 
 def is_sparse(matrix: Any) -> bool:
@@ -71,9 +74,11 @@ class Sparse(Node):
             raise ValueError(
                 f"A sparse matrix of shape {self.shape} cannot multiply an array of shape {x.shape}."
             )
+        keep = stored if self.values.size >= _MANY_ENTRIES else lambda v: v
         unchecked: dict[str, Any] = dict(mode="promise_in_bounds", wrap_negative_indices=False)
-        terms = jnp.expand_dims(self.values, range(1, x.ndim)) * x.at[self.columns].get(**unchecked)
-        return jnp.zeros((self.shape[0], *x.shape[1:]), terms.dtype).at[self.rows].add(terms, **unchecked)
+        terms = jnp.expand_dims(self.values, range(1, x.ndim)) * keep(x).at[self.columns].get(**unchecked)
+        zeros = jnp.zeros((self.shape[0], *x.shape[1:]), terms.dtype)
+        return keep(zeros.at[self.rows].add(terms, **unchecked))  # which is where the transpose gathers
 
     def __rmatmul__(self, y: Any) -> Array:
         return (self.T @ jnp.asarray(y).T).T

@@ -18,7 +18,7 @@ REARRANGING = frozenset(
     | {"rev", "scatter", "slice", "split", "squeeze", "stack", "tile", "transpose", "unstack"}
 )
 COPYING = frozenset(
-    {"convert_element_type", "copy", "device_put", "reshard", "select_n", "sharding_constraint"}
+    {"convert_element_type", "copy", "device_put", "reshard", "select_n", "sharding_constraint", "stored"}
 )
 SUMMING = frozenset({"add", "add_any", "cumsum", "reduce_sum", "reduce_window_sum", "scatter-add"})
 BILINEAR = frozenset({"conv_general_dilated", "dot_general", "mul"})

@@ -21,12 +21,11 @@ from pdsolve.drivers.tangent_system import ProxSlope, TangentSystem, is_worth_fa
 from pdsolve.model.arrays import PyTree, full_precision
 from pdsolve.model.flat_term import FlatTerm
 from pdsolve.model.form import StandardForm
-from pdsolve.model.optimality import OptimalityTest
+from pdsolve.model.optimality import SHORT_STEP, OptimalityTest
 from pdsolve.model.problem import Problem
 from pdsolve.model.prox import Weighted
 from pdsolve.model.solution import Solution
 
-_SHORT_STEP = 0.01  # as in the stopping test: a step this short crosses no kink on its way past a bound
 _RESOLUTION = 1e-4  # the stopping test's sizes are taken as they are at this tolerance
 
 
@@ -168,7 +167,7 @@ def _point_tangent(form: StandardForm, at: _Optimum, rate: _Rate, tol: Array) ->
         return x_dot, y_dot, jnp.zeros_like(x_dot)
 
     def bound_multipliers(form: StandardForm, x: Array, gradient: Array) -> Array:
-        step = _SHORT_STEP * T
+        step = SHORT_STEP * T
         unbounded = form.regularizer.prox(x - step * gradient, step)
         return (unbounded - form.clip(unbounded)) / step
 

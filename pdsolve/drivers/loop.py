@@ -15,11 +15,10 @@ from pdsolve.model.certificates import UNDECIDED, Diagnosis, diagnose, screen
 from pdsolve.model.form import StandardForm
 from pdsolve.model.hoisting import hoisted
 from pdsolve.model.node import Node
-from pdsolve.model.optimality import Assessment, OptimalityTest, Sizes
+from pdsolve.model.optimality import TELLING, Assessment, OptimalityTest, Sizes
 from pdsolve.model.problem import Problem
 from pdsolve.model.solution import Certificate, Residuals, Solution, Status, WarmState
 
-_TELLING = 1e-2  # residuals above this say little about which of two points is the better
 _FEW_VARIABLES = 4000  # beyond these, calling kernels costs nothing beside running them
 _MOST_UNTESTED = 6  # blocks from one test to the next
 _PATIENCE = 3  # tests in a row without a finite point, after which none is expected
@@ -108,7 +107,7 @@ def _iterate(
         diagnosis = diagnose(form, move.x, now, sizes, tol, rays)
         misses = jnp.where(jnp.isfinite(now.error), 0, carry.misses + 1)
         status = _status(diagnosis.status, now.error <= tol, misses)
-        improves = (now.error <= carry.best.error) | (jnp.isfinite(now.error) & (carry.best.error > _TELLING))
+        improves = (now.error <= carry.best.error) | (jnp.isfinite(now.error) & (carry.best.error > TELLING))
         has_ray = (status == int(Status.INFEASIBLE)) | (status == int(Status.UNBOUNDED))
         best = select(improves | has_ray, now, carry.best)
         progress = Progress(blocks * block, carry.best.error, best.error, tol)
@@ -173,5 +172,5 @@ def _assess(test: OptimalityTest, stage: Method, state: Any) -> tuple[Assessment
     judged = lax.map(lambda point: test.assess(*point), points)
     errors, prices = judged[0].error, jnp.abs(points.y).max(0)
     merits = judged[0].objective + 2 * jax.vmap(form.violation)(judged[0].rows) @ prices
-    scores = jnp.where((errors.min() <= jnp.maximum(_TELLING, test.tol)) | jnp.isinf(errors), errors, merits)
+    scores = jnp.where((errors.min() <= jnp.maximum(TELLING, test.tol)) | jnp.isinf(errors), errors, merits)
     return jax.tree.map(lambda pair: jnp.where(scores[1] < scores[0], pair[1], pair[0]), judged)

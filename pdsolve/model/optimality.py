@@ -16,15 +16,17 @@ from pdsolve.model.operators import Operator
 from pdsolve.model.scaling import Units
 from pdsolve.model.sets import PSDCone, SecondOrderCone
 from pdsolve.model.solution import Residuals
+from pdsolve.model.valley import overlooked_gain
 
 FLOOR = 1e-3  # the fraction of the largest entry that the smallest counts as
 ROW_MARGIN = 10  # rows are held this much tighter than `tol`, since users check them in their own units
+TELLING = 1e-2  # residuals above this say little about which of two points is the better
 _LONGEST = 1e3  # how many times longer than the problem's constants a variable may count as
-_SHORT_STEP = 0.01  # a prox step this much shorter than the variable sees only the bounds that are near
+SHORT_STEP = 0.01  # a prox step this much shorter than the variable sees only the bounds that are near
 
 
 class Sizes(NamedTuple):
-    """The magnitudes by which errors at a point are judged. All are positive."""
+    """The magnitudes by which errors at a point are judged. All but the last are positive."""
 
     x: Array
     y: Array
@@ -32,6 +34,8 @@ class Sizes(NamedTuple):
     gradient: Array
     objective: Array
     least_objective: Array
+    drop: Array  # about the objective's fall from the origin, which no valley makes larger
+    curvature: Array  # of each variable; it may be zero
 
 
 class Assessment(NamedTuple):
@@ -61,6 +65,7 @@ class OptimalityTest:
         self.eps, self.tiny = float(limits.eps), float(limits.tiny) ** 0.45
         origin = jnp.zeros_like(form.x0)
         self.origin_rows, self.origin_squares = form.rows(origin), form.gradient_squares(origin)
+        self.origin_slope = form.gradient(origin)
         if form.is_quadratic:
             self.constant_rows = form.units(origin, jnp.zeros(form.m, form.dtype)).row == 0
         else:
@@ -142,11 +147,12 @@ class OptimalityTest:
         linear = x_size @ jnp.sqrt(self.origin_squares)
         forced = objective * jnp.minimum(1, divide(self._forced_length(units), extent)) ** 2
         least = jnp.minimum(self.floor * objective, jnp.where(linear > 0, (linear + forced) / 10, jnp.inf))
+        near_origin = self.floor * self._length_at_origin(units) * units.variable
+        drop = jnp.abs(x @ self.origin_slope) + near_origin @ jnp.abs(self.origin_slope)
         pool_rows = lambda v: form.row_terms.pool(v, jnp.max)
         gradient = form.regularizer.pool(gradient + self.tiny, jnp.max)
-        return Sizes(
-            x_size, pool_rows(y_size), pool_rows(rows), gradient, objective + self.tiny, least + self.tiny
-        )
+        of_objective = objective + self.tiny, least + self.tiny, jnp.where(drop > 0, drop, jnp.inf)
+        return Sizes(x_size, pool_rows(y_size), pool_rows(rows), gradient, *of_objective, units.curvature)
 
     def assess(self, x: Array, y: Array) -> tuple[Assessment, Sizes]:
         """Judges `x`, which must lie within the bounds and the regularizer's sets, with multipliers `y`."""
@@ -159,7 +165,7 @@ class OptimalityTest:
         nearest = form.row_terms.prox(rows + row_step * y, row_step)
         row_error = rows - nearest
         # What a prox-gradient step leaves of the gradient is its distance from the subdifferential.
-        step = _SHORT_STEP * size.x / size.gradient
+        step = SHORT_STEP * size.x / size.gradient
         gradient = form.gradient(x) + jacobian.transposed(y)
         moved = x - step * gradient
         unbounded = form.regularizer.prox(moved, step)
@@ -177,9 +183,17 @@ class OptimalityTest:
             rounding = jnp.nan_to_num(jnp.abs(value(nearest + 2 * self.eps * size.rows) - value(nearest)))
             gap += jnp.maximum(jnp.abs(value(rows) - value(nearest)) - rounding, 0)
         least, most = size.least_objective + self.floor * jnp.abs(terms), size.objective + jnp.abs(terms)
-        residuals = Residuals(
-            primal=ROW_MARGIN * largest(row_error / size.rows),
-            dual=largest(gradient_error / size.gradient),
-            gap=gap / jnp.clip(jnp.abs(smooth + terms), least, most),
-        )
+        primal, dual = ROW_MARGIN * largest(row_error / size.rows), largest(gradient_error / size.gradient)
+        scale = jnp.clip(jnp.abs(smooth + terms), least, most)
+        gap /= scale
+        if not form.objective_structure.separable:
+            is_near = jnp.maximum(primal, dual) <= jnp.maximum(TELLING, self.tol)
+            # An exact fit has no objective to compare with. Its gain is the square of its residuals.
+            exact_fit = jnp.maximum(self.tol, 1e3 * self.eps) ** 2 / self.tol * size.drop
+            scale = jnp.minimum(scale, jnp.maximum(jnp.abs(smooth + terms), exact_fit))
+            enough = jnp.where(is_near, self.tol * scale, jnp.inf)
+            gap = jnp.maximum(
+                gap, overlooked_gain(form, x, y, gradient_error, size.curvature, enough) / scale
+            )
+        residuals = Residuals(primal, dual, gap)
         return Assessment(x, y, bound_multipliers, rows, smooth + terms, residuals), size

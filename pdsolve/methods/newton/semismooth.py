@@ -15,9 +15,10 @@ from jax import Array
 from pdsolve.methods.base import Point
 from pdsolve.methods.newton.line_search import line_search
 from pdsolve.methods.newton.scales import Scales, metric_at, rms, scales_at
-from pdsolve.methods.newton.system import LinearMap, Local, Model, Outcome, conjugate_gradients
+from pdsolve.methods.newton.system import LinearMap, Local, Model, Outcome
 from pdsolve.methods.shared import positive_or
 from pdsolve.model.arrays import clip, divide, probe, select
+from pdsolve.model.conjugate_gradients import conjugate_gradients
 
 FIRST_LEVEL = 10.0
 _GROWTH = 4.0

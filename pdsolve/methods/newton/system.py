@@ -9,7 +9,6 @@ from jax import Array, lax
 from pdsolve.methods.base import Point
 from pdsolve.methods.newton.entries import Entries
 from pdsolve.model import dense
-from pdsolve.model.arrays import divide
 from pdsolve.model.form import StandardForm
 from pdsolve.model.operators import Diagonal, Matrix, Operator
 
@@ -17,7 +16,6 @@ LinearMap = Callable[[Array], Array]
 
 _COLUMNS_AT_ONCE = 128  # bounds the memory that forming a matrix from products takes
 _DENSE_SPEEDUP = 40  # how much faster a matrix product does a multiply-add than other programs do
-_CG_STEPS = 300
 
 
 class Constants(NamedTuple):
@@ -149,28 +147,3 @@ class Local:
                 matrix = matrix_of(lambda dx: J.transposed(weights[:m] * J.apply(dx)), n, shift.dtype)
         matrix += self.hessian.dense() + jnp.diag(shift + self._tension)
         return dense.definite_solver(matrix)
-
-
-def conjugate_gradients(product: LinearMap, diagonal: Array, rhs: Array, reduction: Array | float) -> Array:
-    """An inexact solve, preconditioned by the diagonal. Each iterate is a descent direction."""
-
-    class Iterate(NamedTuple):
-        x: Array
-        residual: Array
-        direction: Array
-        error: Array
-        tries: Array
-
-    def improve(old: Iterate) -> Iterate:
-        image = product(old.direction)
-        bend = old.direction @ image
-        # Without curvature the direction is taken as it is, so that the diagnosis gets to see it.
-        length = jnp.where(bend > 0, divide(old.error, bend), 1)
-        residual = old.residual - length * image
-        error = jnp.where(bend > 0, residual @ (residual / diagonal), 0)
-        direction = residual / diagonal + error / old.error * old.direction
-        return Iterate(old.x + length * old.direction, residual, direction, error, old.tries + 1)
-
-    first = Iterate(jnp.zeros_like(rhs), rhs, rhs / diagonal, rhs @ (rhs / diagonal), jnp.int32(0))
-    goal = reduction**2 * first.error
-    return lax.while_loop(lambda it: (it.error > goal) & (it.tries < _CG_STEPS), improve, first).x

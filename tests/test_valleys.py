@@ -1,0 +1,68 @@
+"""Fits on uncentred features, whose gradient is small long before they are solved."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import pdsolve as pds
+
+pytestmark = pytest.mark.filterwarnings("ignore::pdsolve.ConvergenceWarning")
+
+EXTRAS = {
+    "free": {},
+    "bounded": {"bounds": (-1e12, 1e12)},
+    "slack row": {"inequality": lambda w: w[1] - 100},
+}
+
+
+def trend(seed, offset, dtype):
+    """A constant, a time that starts at `offset`, and two ordinary features."""
+    rng = np.random.default_rng(seed)
+    time, others = rng.uniform(0, 5, 30), rng.standard_normal((30, 2))
+    y = rng.uniform(-20, 20) + rng.uniform(1, 3) * time + others.sum(1) + 0.3 * rng.standard_normal(30)
+    return np.c_[np.ones(30), offset + time, others].astype(dtype), y.astype(dtype)
+
+
+@pytest.mark.parametrize("extra", EXTRAS)
+@pytest.mark.parametrize(
+    "dtype, easy, hard, error",
+    [(np.float32, [10], [2020, 1e4], 0.03), (np.float64, [2020, 1e5], [1e6, 1e9], 1e-4)],
+)
+def test_a_solved_fit_is_the_best_one(dtype, easy, hard, error, extra):
+    for offset in easy + hard:
+        for seed in range(5):
+            X, y = trend(seed, offset, dtype)
+            cost = lambda w, X=X, y=y: jnp.sum((X @ w - y) ** 2)
+            solution = pds.solve(pds.Problem(cost, np.zeros(4, dtype), **EXTRAS[extra]))
+            assert solution.converged or offset in hard
+            X = X.astype(float)
+            best = np.linalg.lstsq(X - [0, offset, 0, 0], y.astype(float))[1][0]
+            assert (
+                not solution.converged or np.sum((X @ np.asarray(solution.x) - y) ** 2) < (1 + error) * best
+            )
+
+
+def test_logistic_regression_on_years():
+    X, y = trend(0, 1e6, np.float64)
+    labels = np.sign(y - np.median(y) + 3 * np.cos(np.arange(30)))
+    fit = lambda X: pds.solve(pds.Problem(lambda w: jnp.sum(jax.nn.softplus(-labels * (X @ w))), np.zeros(4)))
+    raw, centred = fit(X), fit(X - [0, 1e6, 0, 0])
+    assert raw.converged and centred.converged
+    np.testing.assert_allclose(raw.objective, centred.objective, rtol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(40, 10), (10, 40)])
+def test_exact_fits_and_singular_hessians_are_still_solved(shape, dtype):
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        X = rng.standard_normal(shape).astype(dtype)
+        y, Q = X @ rng.standard_normal(shape[1]).astype(dtype), X.T @ X
+        for cost in (
+            lambda w, X=X, y=y: jnp.sum((X @ w - y) ** 2),
+            lambda w, Q=Q, c=y @ X: w @ (Q @ w - 2 * c),
+        ):
+            solution = pds.solve(pds.Problem(cost, np.zeros(shape[1], dtype)))
+            assert solution.converged and solution.steps < 500
+            np.testing.assert_allclose(X @ solution.x, y, atol=0.01)

@@ -4,6 +4,8 @@ A family draws an instance as a dict of NumPy arrays. `parts` gives its function
 which both pdsolve's `Problem` and the JAX peers' are made; `model` states it independently in CVXPY.
 """
 
+import inspect
+
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse as sp
@@ -236,6 +238,13 @@ def draw(name, count, seed=0, **size):
     rng = np.random.default_rng(seed)
     instances = [FAMILIES[name].draw(rng, **size) for _ in range(count)]
     return {key: np.array([instance[key] for instance in instances]) for key in instances[0]}
+
+
+def scaled(name, factor):
+    """The family's sizes times a factor. The numbers of quadratic rows and of groups stay."""
+    sizes = inspect.signature(FAMILIES[name].draw).parameters.values()
+    fixed = {"qcqp": "m", "minimax": "groups"}.get(name)
+    return {p.name: round(factor * p.default) for p in sizes if p.default is not p.empty and p.name != fixed}
 
 
 def sparse_network(flows, seed=0):

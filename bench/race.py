@@ -18,7 +18,7 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
-from families import FAMILIES, draw
+from families import FAMILIES, draw, scaled
 
 import pdsolve as pds
 
@@ -157,6 +157,7 @@ def main():
     parser.add_argument(
         "--size", nargs="*", default=[], metavar="NAME=N", help="arguments of one family's draw"
     )
+    parser.add_argument("--scale", type=float, help="multiplies the sizes of every family")
     parser.add_argument("--figure", metavar="FILE")
     args = parser.parse_args()
     size = {key: int(value) for key, value in (entry.split("=") for entry in args.size)}
@@ -165,7 +166,8 @@ def main():
     describe("clarabel", "daqp", "osqp", "piqp", "proxsuite", "scs", "qpax", "jaddle")
     table = {}
     for name in args.families:
-        table[name] = results = race(name, args.count, args.seed, args.peers, **size)
+        sizes = (scaled(name, args.scale) if args.scale else {}) | size
+        table[name] = results = race(name, args.count, args.seed, args.peers, **sizes)
         times = ", ".join(
             f"{solver} {1e3 * s:.3g} ms ({error:.0e})" for solver, (s, error) in results.items()
         )

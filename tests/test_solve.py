@@ -112,6 +112,25 @@ def test_warm_starts_as_the_carry_of_a_scan():
     chex.assert_trees_all_equal_shapes_and_dtypes(last, pds.cold_start(three_flows(CAPACITY)))
 
 
+def test_a_warm_start_from_newton_steps_skips_the_first_stage():
+    earlier = solved(three_flows(CAPACITY), pds.NewtonALM())
+    again = jax.jit(lambda capacity: pds.solve(three_flows(capacity), warm_start=earlier))
+    same, moved = again(CAPACITY), again(1.01 * CAPACITY)
+    assert same.converged and same.steps == 0
+    assert moved.converged and 0 < moved.steps < pds.RescaledLALM.period
+    assert_allclose(moved.x, [2.02, 3.232, 4.848], atol=1e-4)
+
+
+def test_a_postponed_test_keeps_the_budget_and_comes_within_six_blocks():
+    class Restless(pds.RescaledLALM):
+        def is_unsettled(self, form, state, tol):
+            return jnp.ones((), bool)
+
+    problem, period = under_a_plane(np.array([2.0, 1])), Restless.period
+    assert solved(problem, Restless()).steps == 6 * period
+    assert solved(problem, Restless(), max_steps=4 * period + 1).steps == 4 * period
+
+
 def test_a_start_of_ones_own_is_tested_before_the_first_step():
     problem = under_a_plane(np.array([2.0, 1]))
     blank = pds.cold_start(problem)

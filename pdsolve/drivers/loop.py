@@ -91,7 +91,8 @@ def _iterate(
             has_room = ((blocks + 1) * block <= budget) & (blocks < carry.blocks + _MOST_UNTESTED)
             return state, blocks, unsettled & has_room
 
-        first = carry.state, jnp.maximum(carry.blocks, 0), carry.blocks >= 0
+        # Under `vmap` a lane that has stopped comes here too, and must not keep the others waiting.
+        first = carry.state, jnp.maximum(carry.blocks, 0), (carry.blocks >= 0) & is_running(carry)
         return lax.while_loop(lambda run: run[2], one_block, first)[:2]
 
     def is_running(carry: _Carry) -> Array:

@@ -18,6 +18,7 @@ from pdsolve.model.tracing import trace
 T = TypeVar("T")
 
 _FEWEST_ENTRIES = 2**12  # a smaller matrix stays in the nearest cache as it is
+_FULL = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
 
 
 class _Product(NamedTuple):
@@ -72,7 +73,8 @@ def _large_products(program: Program) -> dict[int, _Product]:
         elif op.name == "scatter-add" and varying.isdisjoint(op.inputs[:2]):
             pair = factors(makers.get(op.inputs[2]), "mul")
             gather = makers.get(pair[1]) if pair else None
-            if pair and gather and gather.name == "gather" and gather.inputs[1] not in varying:
+            is_linear = gather and gather.name == "gather" and not gather.params["fill_value"]
+            if pair and gather and is_linear and gather.inputs[1] not in varying:
                 source = makers.get(gather.inputs[0])
                 vector = source.inputs[0] if source and source.name == "stored" else gather.inputs[0]
                 found[index] = _Product(pair[0], vector, _sparse(gather, op))
@@ -82,7 +84,7 @@ def _large_products(program: Program) -> dict[int, _Product]:
 
 
 def _dense(dot: Op, matrix: int, vector: int) -> _Product:
-    single = dot._replace(params=dot.params | {"preferred_element_type": None})
+    single = dot._replace(params=dot.params | {"preferred_element_type": None, "precision": _FULL})
     order = 1 if dot.inputs[0] == matrix else -1
     return _Product(matrix, vector, lambda M, u, _: single.apply(*(M, u)[::order])[0])
 

@@ -6,6 +6,7 @@ from functools import partial
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from pdsolve.methods.base import Method, Point, Start
@@ -66,12 +67,16 @@ class RescaledLALM(Method):
         def begin(state: State) -> State:
             return _open_block(form, state)._replace(path=state.path.at[0].set(jnp.concatenate(state[:2])))
 
+        def end(state: State) -> State:
+            moves = _unit(state.metric) * jnp.diff(state.path, axis=0)
+            return _close_block(form, state, update, state.path[0], state.path[-1], moves)
+
         state = when(state.taken == 0, begin, state)
         update = partial(_update, form, state.metric)
         point = update(Point(state.x, state.y))
         path = state.path.at[1 + state.taken // _STRIDE].set(jnp.concatenate(point))
         state = state._replace(x=point.x, y=point.y, path=path, taken=(state.taken + 1) % self.period)
-        return when(state.taken == 0, lambda state: _close_block(form, state, update, state.path), state)
+        return when(state.taken == 0, end, state)
 
     def advance(self, form: StandardForm, state: State, steps: int) -> State:
         """A whole block gives what as many calls of `step` give, but for rounding, and in less time."""
@@ -79,8 +84,9 @@ class RescaledLALM(Method):
             return super().advance(form, state, steps)
         state, start = _open_block(form, state), Point(state.x, state.y)
         update = near(partial(_update, form, state.metric), start)
-        _, snapshots = lax.scan(lambda p, _: _stride(update, p, unroll=True), start, length=_SNAPSHOTS)
-        return _close_block(form, state, update, jnp.concatenate([jnp.concatenate(start)[None], snapshots]))
+        stride = partial(_stride, update, _unit(state.metric), unroll=True)
+        last, moves = lax.scan(lambda point, _: stride(point), start, length=_SNAPSHOTS)
+        return _close_block(form, state, update, jnp.concatenate(start), jnp.concatenate(last), moves)
 
     def is_unsettled(self, form: StandardForm, state: State, tol: Array) -> Array:
         """The test's error is seldom less than the pace, and mostly ten times as much."""
@@ -103,9 +109,15 @@ def _update(form: StandardForm, metric: Metric, point: Point) -> Point:
     return Point(clip(x_next, metric.lower, metric.upper) if form.has_bounds else x_next, y_next)
 
 
-def _stride(update: Update, point: Point, *, unroll: bool = False) -> tuple[Point, Array]:
-    point = lax.fori_loop(0, _STRIDE, lambda _, point: update(point), point, unroll=unroll)
-    return point, jnp.concatenate(point)
+def _unit(metric: Metric) -> Array:
+    """The weights of x and y in the length of a move."""
+    return lax.rsqrt(jnp.concatenate([metric.primal, metric.dual]))
+
+
+def _stride(update: Update, unit: Array, point: Point, *, unroll: bool = False) -> tuple[Point, Array]:
+    """The next snapshot, and the weighted move to it."""
+    ahead = lax.fori_loop(0, _STRIDE, lambda _, point: update(point), point, unroll=unroll)
+    return ahead, unit * (jnp.concatenate(ahead) - jnp.concatenate(point))
 
 
 def _open_block(form: StandardForm, state: State) -> State:
@@ -113,24 +125,25 @@ def _open_block(form: StandardForm, state: State) -> State:
     return state._replace(metric=rescale(form, point, state.balance, state.damping, state.metric.stiffest))
 
 
-def _close_block(form: StandardForm, state: State, update: Update, path: Array) -> State:
+def _close_block(
+    form: StandardForm, state: State, update: Update, first: Array, last: Array, moves: Array
+) -> State:
     """Extrapolates to the mix of the snapshots whose mix of moves is shortest, and judges the block."""
     metric, split = state.metric, lambda z: Point(z[: form.n], z[form.n :])
-    unit = lax.rsqrt(jnp.concatenate([metric.primal, metric.dual]))
-    moves = unit * jnp.diff(path, axis=0)
-    gram = dense.gram(moves)
-    x, y = split(path[-1] + _shortest_mix(gram) @ (path[1:] - path[-1]))
-    guess = Point(clip(x, metric.lower, metric.upper), y)
-    _, jumped = _stride(update, guess)
-    jump_move = jnp.sum((unit * (jumped - jnp.concatenate(guess))) ** 2)
-    end, move = select(jump_move < gram[-1, -1], (jumped, jump_move), (path[-1], gram[-1, -1]))
+    unit, gram = _unit(metric), dense.gram(moves)
+    # Each snapshot is the last one less the moves that follow it.
+    undone = np.tri(_SNAPSHOTS, k=-1, dtype=form.dtype) @ _shortest_mix(gram)
+    x, y = split(last - undone @ moves / unit)
+    jumped, jump = _stride(update, unit, Point(clip(x, metric.lower, metric.upper), y))
+    jump_move = jnp.sum(jump**2)
+    end, move = select(jump_move < gram[-1, -1], (jnp.concatenate(jumped), jump_move), (last, gram[-1, -1]))
 
     keep = move <= _GROWTH**2 * gram[0, 0]
     if not form.is_quadratic:  # outside its domain, a logarithm still has a finite gradient
         keep &= jnp.isfinite(form.objective(split(end).x) + form.rows(split(end).x).sum())
-    end = jnp.where(keep, end, path[0])
+    end = jnp.where(keep, end, first)
     damping = jnp.where(keep, jnp.maximum(1, 0.6 * state.damping), 3 * state.damping)
-    balance = state.balance.after(split(end - path[0]))
+    balance = state.balance.after(split(end - first))
     pace = jnp.sqrt(move / jnp.sum((unit * end) ** 2))
     return state._replace(x=split(end).x, y=split(end).y, balance=balance, damping=damping, pace=pace)
 

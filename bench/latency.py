@@ -18,9 +18,10 @@ excess = lambda x, capacity=CAPACITY: ROUTES @ x - capacity
 
 
 def first_call(solver):
+    """Imports and the making of arrays are left out for both."""
     if solver == "pdsolve":
-        solve = pds.solve
-        call = lambda: solve(pds.Problem(cost, jnp.ones(3), inequality=excess, bounds=(0, 11)))
+        solve, x0 = pds.solve, jnp.ones(3)
+        call = lambda: solve(pds.Problem(cost, x0, inequality=excess, bounds=(0, 11)))
     else:
         from jaddle import jaddle_convex as jaddle
 

@@ -23,7 +23,12 @@ if jax.__version_info__ < (0, 11):  # the older emitter compiles in half the tim
     _SMALL_CPU["xla_cpu_use_fusion_emitters"] = False
 
 # A tiny solve on its own is quicker than Python's call of it, so only its compilation is felt.
-_TINY_CPU = _SMALL_CPU | {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+_LOOP_PASSES = "simplify-while-loops,while-loop-constant-sinking,while-loop-invariant-code-motion"
+_TINY_CPU = _SMALL_CPU | {
+    "xla_backend_optimization_level": 0,
+    "xla_cpu_parallel_codegen_split_count": 1,
+    "xla_disable_hlo_passes": f"{_SMALL_CPU['xla_disable_hlo_passes']},{_LOOP_PASSES}",
+}
 
 Size = Literal["tiny", "small", "large"]
 _OPTIONS: dict[Size, dict[str, Any]] = {"tiny": _TINY_CPU, "small": _SMALL_CPU, "large": _CPU}

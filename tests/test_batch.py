@@ -79,6 +79,17 @@ def test_failures_stay_with_their_instances():
     assert len(caught) == 1 and solution.steps.max() < 2000
 
 
+@pytest.mark.filterwarnings("ignore::pdsolve.ConvergenceWarning")
+@pytest.mark.parametrize("floors", [[0, 0.25, 0.5, 0.75], [0.5, 2, 0.25, 3], [2, 3, 4, 5]])
+def test_a_batch_of_exactly_one_chunk_with_none_some_or_all_handed_over(floors):
+    build = lambda floor: pds.Problem(lambda x: x**2, 0.0, inequality=lambda x: floor - x, bounds=(-1, 1))
+    floors = np.array(floors, float)
+    solution, has_room = pds.solve_batch(floors, build=build, lanes=4), floors < 1
+    assert all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(solution))
+    assert list(solution.status) == list(np.where(has_room, pds.Status.SOLVED, pds.Status.INFEASIBLE))
+    assert_allclose(solution.x[has_room], floors[has_room], atol=1e-5)
+
+
 def test_an_equality_that_bends_is_a_status_where_it_cannot_be_refused():
     build = lambda r: pds.Problem(jnp.sum, jnp.ones(2), equality=lambda x: x @ x - r)
     with pytest.warns(pds.ConvergenceWarning, match="affine"):

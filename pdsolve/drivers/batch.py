@@ -18,7 +18,7 @@ from pdsolve.drivers.loop import Settings
 from pdsolve.drivers.placement import Placement, choose_lanes, choose_mesh, first_device, mesh_of
 from pdsolve.drivers.reporting import count_instances, progress_bar, warn_unless_solved
 from pdsolve.drivers.solve import cold_start, compiled_stage, run_stages
-from pdsolve.drivers.stream import Stream, host_view, nbytes, room_for
+from pdsolve.drivers.stream import Stream, assembled, host_view, nbytes, writable
 from pdsolve.methods.base import Method
 from pdsolve.model.arrays import PyTree, is_traced
 from pdsolve.model.problem import Problem
@@ -150,19 +150,17 @@ def _streamed(placement: Placement, progress: bool, job: _Job, batch: PyTree, st
     with progress_bar(total=count, unit=" instances") if progress else contextlib.nullcontext() as bar:
         for index in range(len(job.method.stages())):
             kernel = partial(_chunk, placement, index, job, size=size)
-            for group, part in stream.run(
-                kernel, (batch, results if index else start), todo, smooth=progress
-            ):
-                if results is None:
-                    results = jax.tree.map(partial(room_for, count), part)
-                for whole, leaf in zip(jax.tree.leaves(results), jax.tree.leaves(part)):
-                    whole[group] = leaf
+            if index:
+                start = results = jax.tree.map(writable, results)
+            for group, part in stream.run(kernel, (batch, start), todo, smooth=progress):
+                results = assembled(results, count, group, part)
                 if bar is not None:
-                    bar.update(int(np.sum(~part.state.handed_over)))
-            todo = np.flatnonzero(results.state.handed_over)
+                    bar.update(int(np.sum(~np.asarray(part.state.handed_over))))
+            todo = np.flatnonzero(np.asarray(results.state.handed_over))
             if not todo.size:
                 break
-    return jax.device_put(results, _home(placement, results), may_alias=True)
+    is_home = isinstance(results.status, jax.Array)
+    return results if is_home else jax.device_put(results, _home(placement, results), may_alias=True)
 
 
 def _shared(placement: Placement, leaf: Any) -> Any:

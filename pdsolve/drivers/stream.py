@@ -81,6 +81,8 @@ class Stream:
             mask[slots] = active
             with jax.enable_x64(x64):  # a thread does not inherit it
                 results = kernel(jax.tree.map(lambda leaf: leaf[filling], batch), mask)
+            if group.size == self.count == self.size and self.placement.mesh is None:
+                return group, results  # there is nothing to assemble, so they stay on the device
             return group, jax.tree.map(lambda leaf: np.asarray(leaf)[slots], results)
 
         groups = self._groups(todo, smooth)
@@ -109,7 +111,22 @@ def host_view(leaf: Any) -> Any:
     return np.asarray(leaf) if is_plain and all(d.platform == "cpu" for d in leaf.devices()) else leaf
 
 
-def room_for(count: int, part: np.ndarray) -> np.ndarray:
+def writable(leaf: Any) -> np.ndarray:
+    return leaf if isinstance(leaf, np.ndarray) else np.array(leaf)
+
+
+def assembled(whole: PyTree, count: int, group: np.ndarray, part: PyTree) -> PyTree:
+    """The results of `count` instances, with those of the group replaced. `whole` is None at first."""
+    if group.size == count:
+        return part
+    if whole is None:
+        whole = jax.tree.map(lambda leaf: _room_for(count, leaf), part)
+    for target, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part)):
+        target[group] = leaf
+    return whole
+
+
+def _room_for(count: int, part: np.ndarray) -> np.ndarray:
     """Space for `count` results like those in `part`, aligned so that a CPU takes it without a copy."""
     size = count * part[0].nbytes
     raw = np.empty(size + 64, np.uint8)

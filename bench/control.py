@@ -10,6 +10,7 @@ time is the better of `vmap` and `lax.map`.
 
 import argparse
 import itertools
+from operator import itemgetter
 from pathlib import Path
 
 from timing import describe, pin, timed
@@ -28,8 +29,11 @@ import pdsolve as pds
 TOL = 1e-6
 
 
-def best_time(fn, data):
-    return timed(lambda: fn(data), 20)[::-1]
+def best_times(fns, data, rounds=40):
+    """{label: (seconds, result)}. They take turns, so that a busy machine slows them alike."""
+    jitted = {label: jax.jit(fn) for label, fn in fns.items()}
+    runs = [{label: timed(lambda f=f: f(data))[::-1] for label, f in jitted.items()} for _ in range(rounds)]
+    return {label: min((run[label] for run in runs), key=itemgetter(0)) for label in fns}
 
 
 def race(name, qps):
@@ -56,13 +60,15 @@ def race(name, qps):
         x, *_, steps = qpax.solve_qp(P, d[0], jnp.zeros((0, len(P))), jnp.zeros(0), A, d[1], solver_tol=TOL)
         return x, steps
 
-    forms = jax.vmap(peer), lambda data: jax.lax.map(peer, data)
-    runs = {
-        "qpax": min((best_time(jax.jit(form), data) for form in forms), key=lambda run: run[0]),
-        "pdsolve, cold batch": best_time(jax.jit(batch), data),
-        "pdsolve, warm sequence": best_time(jax.jit(sequence), data),
-        "NewtonALM, warm sequence": best_time(jax.jit(lambda data: sequence(data, pds.NewtonALM())), data),
+    contestants = {
+        "vmap": jax.vmap(peer),
+        "map": lambda data: jax.lax.map(peer, data),
+        "pdsolve, cold batch": batch,
+        "pdsolve, warm sequence": sequence,
+        "NewtonALM, warm sequence": lambda data: sequence(data, pds.NewtonALM()),
     }
+    runs = best_times(contestants, data)
+    runs = {"qpax": min(runs.pop("vmap"), runs.pop("map"), key=itemgetter(0)), **runs}
     print(f"{name}: {len(qps)} problems, {A.shape[1]} variables, {A.shape[0]} rows")
     for label, (seconds, (xs, steps)) in runs.items():
         error = max(qp.error(x) for qp, x in zip(qps, xs))

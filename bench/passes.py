@@ -60,7 +60,7 @@ def main():
     key, (n, m) = jax.random.key(0), (400, 200) if args.small else (2000, 1000)
 
     qcqp, blocks = pds.problems.random.qcqp(key, n), n // 10
-    seconds = measure([(qcqp, pds.LALM(0.1), 16), (qcqp, pds.BLALM(blocks, 0.1, rho_z=0.1 / blocks), 16)])
+    seconds = measure([(qcqp, pds.LALM(0.1), 16), (qcqp, pds.BLALM(blocks, 0.1, rho_z=0.1 / blocks), 128)])
     met = [report(f"QCQP, {n} variables", ["LALM step", f"BLALM pass, {blocks} blocks"], seconds, 3)]
     del qcqp
 

@@ -203,5 +203,6 @@ def _tangents(
         (build, build_dot), (data, data_dot, solved) = builds, instance
         return solution_tangent(lambda both: _problem(*both), (build, data), (build_dot, data_dot), solved)
 
-    # Reverse mode then keeps only the data and the solutions, not each instance's matrices.
-    return placement.map(jax.checkpoint(one, prevent_cse=False), builds, (batch, batch_dot, solution))
+    # Reverse mode then keeps only the data and the solutions, not a copy of them or each instance's matrices.
+    forget = partial(jax.checkpoint, prevent_cse=False)
+    return forget(partial(placement.map, forget(one)))(builds, (batch, batch_dot, solution))

@@ -9,6 +9,7 @@ itself made of differentiable parts, which gives the higher derivatives.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from pdsolve.drivers.kernels import in_few_kernels
 from pdsolve.drivers.tangent_system import ProxSlope, TangentSystem, is_worth_factoring
 from pdsolve.model.arrays import PyTree, full_precision
 from pdsolve.model.flat_term import FlatTerm
@@ -111,11 +113,16 @@ def _accuracy(solution: Solution) -> Array:
 def _optimum(form: StandardForm, solution: Solution) -> _Optimum:
     x = form.layout.ravel(solution.x)
     y = form.flat_multipliers(solution.multipliers, solution.state.moved)
-    # With steps in the problem's own units, the active set is right however the problem is scaled.
-    size = lax.stop_gradient(OptimalityTest(form, _RESOLUTION).assess(x, y)[1])
     bound_multipliers = form.layout.ravel(solution.multipliers.bounds)
-    steps = size.x / size.gradient, size.y / size.rows
+    steps = in_few_kernels(partial(_steps, *lax.stop_gradient((form.problem, x, y))))
     return _Optimum(x, y, bound_multipliers, form.lagrangian_gradient(x, y), form.rows(x), *steps)
+
+
+def _steps(problem: Problem, x: Array, y: Array) -> tuple[Array, Array]:
+    """With T and S in the problem's own units, the active set is right however the problem is scaled."""
+    form = StandardForm(problem)
+    size = OptimalityTest(form, _RESOLUTION).sizes(x, y, form.hessian(x, y), form.jacobian(x))
+    return size.x / size.gradient, size.y / size.rows
 
 
 def _lagrangian(form: StandardForm, at: _Optimum) -> Array:

@@ -54,17 +54,16 @@ class Placement:
         padded = self.shards * rounds * lanes
 
         def one_round(shared: PyTree, instances: PyTree) -> PyTree:
-            if lanes == 1:
-                result = _reshape(fn(shared, _reshape(instances, 1, ())), 0, (1,))
-            else:
-                result = jax.vmap(fn, (None, 0))(shared, instances)
+            result = (fn if lanes == 1 else jax.vmap(fn, (None, 0)))(shared, instances)
             if report is not None:
                 jax.debug.callback(lambda _: report(lanes, padded), jax.tree.leaves(result)[0])
             return result
 
         def on_device(shared: PyTree, share: PyTree) -> PyTree:
-            results = lax.map(lambda part: one_round(shared, part), _reshape(share, 1, (rounds, lanes)))
-            return _reshape(results, 2, (rounds * lanes,))
+            # An axis of one lane would cost reverse mode two copies of the batch.
+            axes = (rounds,) if lanes == 1 else (rounds, lanes)
+            results = lax.map(lambda part: one_round(shared, part), _reshape(share, 1, axes))
+            return _reshape(results, len(axes), (rounds * lanes,))
 
         if padded != count:
             batch = jax.tree.map(lambda leaf: _repeat_last(self._replicated(leaf), padded - count), batch)

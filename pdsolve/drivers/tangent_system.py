@@ -1,6 +1,7 @@
 """The linear system that the derivative of a solution satisfies, and how it is solved."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+from pdsolve.drivers.kernels import in_few_kernels
 from pdsolve.drivers.minres import Product, minres
 from pdsolve.model.arrays import divide, join, largest, when
 from pdsolve.model.flat_term import FlatTerm
@@ -84,7 +86,7 @@ class TangentSystem(NamedTuple):
     def solve(self, rhs: Array, tol: Array, *, factor: bool) -> Array:
         """The least-squares solution, or NaN. It is linear in `rhs`, and differentiable to any order."""
 
-        def normalized_solve(_: Product, rhs: Array) -> Array:
+        def normalized_solve(rhs: Array) -> Array:
             system = self._formed() if factor else self
             scale = system._equilibrate()
             scaled = scale * rhs
@@ -93,7 +95,8 @@ class TangentSystem(NamedTuple):
             found = (system._factored if factor else system._iterated)(scale, unit, tol)
             return jnp.where((rhs == 0).all(), 0, size * scale * found)
 
-        return lax.custom_linear_solve(self.product, rhs, normalized_solve, symmetric=True)
+        solve = lambda _, rhs: in_few_kernels(partial(normalized_solve, rhs))
+        return lax.custom_linear_solve(self.product, rhs, solve, symmetric=True)
 
     def _formed(self) -> "TangentSystem":
         return self._replace(hessian=Matrix(self.hessian.dense()), jacobian=Matrix(self.jacobian.dense()))

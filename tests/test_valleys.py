@@ -27,11 +27,11 @@ def trend(seed, offset, dtype):
 @pytest.mark.parametrize("extra", EXTRAS)
 @pytest.mark.parametrize(
     "dtype, easy, hard, error",
-    [(np.float32, [10], [2020, 1e4], 0.03), (np.float64, [2020, 1e5], [1e6, 1e9], 1e-4)],
+    [(np.float32, [10], [2020, 1e4, 3e4], 0.03), (np.float64, [2020, 1e5], [1e6, 1e9], 1e-4)],
 )
 def test_a_solved_fit_is_the_best_one(dtype, easy, hard, error, extra):
     for offset in easy + hard:
-        for seed in range(5):
+        for seed in range(40):
             X, y = trend(seed, offset, dtype)
             cost = lambda w, X=X, y=y: jnp.sum((X @ w - y) ** 2)
             solution = pds.solve(pds.Problem(cost, np.zeros(4, dtype), **EXTRAS[extra]))

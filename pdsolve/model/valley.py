@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pdsolve.model.arrays import when
+from pdsolve.model.arrays import divide, when
 from pdsolve.model.conjugate_gradients import conjugate_gradients
 from pdsolve.model.form import StandardForm
 from pdsolve.model.operators import Derivative
 
-_STEPS = 8
+_STEPS, _ROUNDS = 8, 3
 _LEAST_CURVATURE, _LEAST_GAIN = 10, 2  # in roundings of their terms; less is taken for noise
 _LENGTHS = (1, 1 / 8, 1 / 64)  # the shorter ones stop before a bound or a kink
 
@@ -34,14 +34,14 @@ def overlooked_gain(
     nothing = jnp.zeros((), x.dtype)
 
     def search(_: Array) -> Array:
-        step, promise = _newton_step(form, x, y, slope, diagonal, is_free)
+        step, promise = _newton_step(form, x, y, slope, diagonal, is_free, enough)
         return when(promise > enough, lambda _: _measured_gain(form, x, step, promise), nothing)
 
     return when(is_free.any() & (enough < jnp.inf), search, nothing)
 
 
 def _newton_step(
-    form: StandardForm, x: Array, y: Array, slope: Array, diagonal: Array, is_free: Array
+    form: StandardForm, x: Array, y: Array, slope: Array, diagonal: Array, is_free: Array, enough: Array
 ) -> tuple[Array, Array]:
     """An inexact one, and the gain that its slope promises."""
     hessian, shift = form.hessian(x, y), _LEAST_CURVATURE * float(jnp.finfo(x.dtype).eps) * diagonal
@@ -49,9 +49,24 @@ def _newton_step(
     exact = Derivative(jax.grad(form.objective), x)
     downhill = jnp.where(is_free, form.gradient(x) - exact.value - slope, 0)
     bend = lambda v: jnp.where(is_free, hessian.apply(v) + shift * v, 0)
-    step = conjugate_gradients(bend, jnp.where(is_free, diagonal, 1), downhill, 0, _STEPS)
-    length = downhill @ step / jnp.abs(step @ exact.apply(step))
-    step *= jnp.where(jnp.isfinite(length), length, 1)
+
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        """A conjugate step on the exact Hessian, with the formed one as its preconditioner."""
+        step, residual, last, last_image, count = carry
+        direction = conjugate_gradients(bend, jnp.where(is_free, diagonal, 1), residual, 0, _STEPS)
+        direction -= divide(direction @ last_image, last @ last_image) * last
+        image = jnp.where(is_free, exact.apply(direction), 0)
+        length = residual @ direction / jnp.abs(direction @ image)
+        length = jnp.where(jnp.isfinite(length), length, 1)
+        return step + length * direction, residual - length * image, direction, image, count + 1
+
+    def is_promising(carry: tuple[Array, ...]) -> Array:
+        step, *_, count = carry
+        return (count == 0) | ((count < _ROUNDS) & (downhill @ step > enough))
+
+    zero = jnp.zeros_like(x)
+    first: tuple[Array, ...] = zero, downhill, zero, zero, jnp.int32(0)
+    step = lax.while_loop(is_promising, improve, first)[0]
     return step, downhill @ step
 
 

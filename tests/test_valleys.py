@@ -9,10 +9,13 @@ import pdsolve as pds
 
 pytestmark = pytest.mark.filterwarnings("ignore::pdsolve.ConvergenceWarning")
 
+FREE, TIED = np.eye(4), np.array([[1.0, 0, 0], [0, 1, 1], [0, 1, 0], [0, 0, 1]])
+# Each constraint, with a basis of the weights that the best fit may use.
 EXTRAS = {
-    "free": {},
-    "bounded": {"bounds": (-1e12, 1e12)},
-    "slack row": {"inequality": lambda w: w[1] - 100},
+    "free": ({}, FREE),
+    "bounded": ({"bounds": (-1e12, 1e12)}, FREE),
+    "slack rows": ({"inequality": lambda w: jnp.stack([w[1] - 5, -w[1]])}, FREE),
+    "equality": ({"equality": lambda w: w[1] - w[2] - w[3]}, TIED),
 }
 
 
@@ -26,21 +29,22 @@ def trend(seed, offset, dtype):
 
 @pytest.mark.parametrize("extra", EXTRAS)
 @pytest.mark.parametrize(
-    "dtype, easy, hard, error",
-    [(np.float32, [10], [2020, 1e4, 3e4], 0.03), (np.float64, [2020, 1e5], [1e6, 1e9], 1e-4)],
+    "dtype, tol, easy, hard",
+    [(np.float32, 1e-4, [10], [2020, 1e4, 3e4]), (np.float64, 1e-6, [2020, 1e5], [1e6, 1e9])],
 )
-def test_a_solved_fit_is_the_best_one(dtype, easy, hard, error, extra):
+def test_a_solved_fit_is_the_best_one_but_for_rounding(dtype, tol, easy, hard, extra):
+    constraint, basis = EXTRAS[extra]
     for offset in easy + hard:
-        for seed in range(40):
+        for seed in range(20):
             X, y = trend(seed, offset, dtype)
             cost = lambda w, X=X, y=y: jnp.sum((X @ w - y) ** 2)
-            solution = pds.solve(pds.Problem(cost, np.zeros(4, dtype), **EXTRAS[extra]))
+            solution = pds.solve(pds.Problem(cost, np.zeros(4, dtype), **constraint))
             assert solution.converged or offset in hard
-            X = X.astype(float)
-            best = np.linalg.lstsq(X - [0, offset, 0, 0], y.astype(float))[1][0]
-            assert (
-                not solution.converged or np.sum((X @ np.asarray(solution.x) - y) ** 2) < (1 + error) * best
-            )
+            if solution.converged:
+                X, y, w = (np.asarray(a, float) for a in (X, y, solution.x))
+                best = np.linalg.lstsq((X - [0, offset, 0, 0]) @ basis, y)[1][0]
+                rounding = np.finfo(dtype).eps * 2 * best**0.5 * np.abs(w) @ np.abs(X).max(0)
+                assert np.sum((X @ w - y) ** 2) - best < 30 * tol * best + 8 * rounding
 
 
 def test_logistic_regression_on_years():

@@ -16,7 +16,7 @@ from pdsolve.model.operators import Operator
 from pdsolve.model.scaling import Units
 from pdsolve.model.sets import PSDCone, SecondOrderCone
 from pdsolve.model.solution import Residuals
-from pdsolve.model.valley import overlooked_gain
+from pdsolve.model.valley import Suspect, overlooked_gain
 
 FLOOR = 1e-3  # the fraction of the largest entry that the smallest counts as
 ROW_MARGIN = 10  # rows are held this much tighter than `tol`, since users check them in their own units
@@ -192,8 +192,7 @@ class OptimalityTest:
             exact_fit = jnp.maximum(self.tol, 1e3 * self.eps) ** 2 / self.tol * size.drop
             scale = jnp.minimum(scale, jnp.maximum(jnp.abs(smooth + terms), exact_fit))
             enough = jnp.where(is_near, self.tol * scale, jnp.inf)
-            gap = jnp.maximum(
-                gap, overlooked_gain(form, x, y, gradient_error, size.curvature, enough) / scale
-            )
+            suspect = Suspect(x, y, bound_multipliers, gradient_error, size.gradient, size.curvature)
+            gap = jnp.maximum(gap, overlooked_gain(form, suspect, self.tol, enough) / scale)
         residuals = Residuals(primal, dual, gap)
         return Assessment(x, y, bound_multipliers, rows, smooth + terms, residuals), size

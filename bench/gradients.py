@@ -16,6 +16,7 @@ if __name__ == "__main__":
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from families import FAMILIES, draw
 
 import pdsolve as pds
@@ -38,15 +39,14 @@ def milliseconds(fn, data, jit):
 
 def against_the_solve(name, data, jit):
     solve = lambda data: pds.solve_batch(data, build=FAMILIES[name].problem, tol=TOL)
-    solution, alone = milliseconds(solve, data, jit)
+    calls = [solve] + [jax.value_and_grad(lambda data, of=of: of(solve(data))) for of in LOSSES.values()]
+    calls = [jax.jit(call) for call in calls] if jit else calls
+    solution, *derivatives = (call(data) for call in calls)
+    assert all(jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(derivatives)), f"{name}: not finite"
+    # They take turns, so that a busy machine slows them alike.
+    alone, *others = np.min([[milliseconds(call, data, False)[1] for call in calls] for _ in range(4)], 0)
     line = f"{name:<12}{int(solution.converged.sum()):>7}{alone:>10.3f}"
-    for of in LOSSES.values():
-        (_, gradient), both = milliseconds(jax.value_and_grad(lambda data, of=of: of(solve(data))), data, jit)
-        assert all(jnp.isfinite(leaf).all() for leaf in gradient.values()), (
-            f"{name}: a gradient is not finite"
-        )
-        line += f"{both:>12.3f}{both / alone:>7.2f}"
-    print(line, flush=True)
+    print(line + "".join(f"{both:>12.3f}{both / alone:>7.2f}" for both in others), flush=True)
 
 
 def qpax_solution():

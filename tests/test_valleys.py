@@ -14,6 +14,7 @@ FREE, TIED = np.eye(4), np.array([[1.0, 0, 0], [0, 1, 1], [0, 1, 0], [0, 0, 1]])
 EXTRAS = {
     "free": ({}, FREE),
     "bounded": ({"bounds": (-1e12, 1e12)}, FREE),
+    "slack row": ({"inequality": lambda w: w[1] - 100}, FREE),
     "slack rows": ({"inequality": lambda w: jnp.stack([w[1] - 5, -w[1]])}, FREE),
     "equality": ({"equality": lambda w: w[1] - w[2] - w[3]}, TIED),
 }
@@ -29,10 +30,10 @@ def trend(seed, offset, dtype):
 
 @pytest.mark.parametrize("extra", EXTRAS)
 @pytest.mark.parametrize(
-    "dtype, tol, easy, hard",
-    [(np.float32, 1e-4, [10], [2020, 1e4, 3e4]), (np.float64, 1e-6, [2020, 1e5], [1e6, 1e9])],
+    "dtype, tol, easy, hard, error",
+    [(np.float32, 1e-4, [10], [2020, 1e4, 3e4], 0.03), (np.float64, 1e-6, [2020, 1e5], [1e6, 1e9], 1e-4)],
 )
-def test_a_solved_fit_is_the_best_one_but_for_rounding(dtype, tol, easy, hard, extra):
+def test_a_solved_fit_is_the_best_one_but_for_rounding(dtype, tol, easy, hard, error, extra):
     constraint, basis = EXTRAS[extra]
     for offset in easy + hard:
         for seed in range(20):
@@ -44,7 +45,7 @@ def test_a_solved_fit_is_the_best_one_but_for_rounding(dtype, tol, easy, hard, e
                 X, y, w = (np.asarray(a, float) for a in (X, y, solution.x))
                 best = np.linalg.lstsq((X - [0, offset, 0, 0]) @ basis, y)[1][0]
                 rounding = np.finfo(dtype).eps * 2 * best**0.5 * np.abs(w) @ np.abs(X).max(0)
-                assert np.sum((X @ w - y) ** 2) - best < 30 * tol * best + 8 * rounding
+                assert np.sum((X @ w - y) ** 2) - best < min(error * best, 30 * tol * best + 8 * rounding)
 
 
 def test_logistic_regression_on_years():

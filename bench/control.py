@@ -10,10 +10,10 @@ time is the better of `vmap` and `lax.map`.
 
 import argparse
 import itertools
-from operator import itemgetter
+from functools import partial
 from pathlib import Path
 
-from timing import describe, pin, timed
+from timing import describe, pin, timed_in_turns
 
 if __name__ == "__main__":
     pin()
@@ -27,13 +27,6 @@ from qp_folder import read
 import pdsolve as pds
 
 TOL = 1e-6
-
-
-def best_times(fns, data, rounds=40):
-    """{label: (seconds, result)}. They take turns, so that a busy machine slows them alike."""
-    jitted = {label: jax.jit(fn) for label, fn in fns.items()}
-    runs = [{label: timed(lambda f=f: f(data))[::-1] for label, f in jitted.items()} for _ in range(rounds)]
-    return {label: min((run[label] for run in runs), key=itemgetter(0)) for label in fns}
 
 
 def race(name, qps):
@@ -67,13 +60,14 @@ def race(name, qps):
         "pdsolve, warm sequence": sequence,
         "NewtonALM, warm sequence": lambda data: sequence(data, pds.NewtonALM()),
     }
-    runs = best_times(contestants, data)
-    runs = {"qpax": min(runs.pop("vmap"), runs.pop("map"), key=itemgetter(0)), **runs}
+    calls = [partial(jax.jit(fn), data) for fn in contestants.values()]
+    runs = dict(zip(contestants, timed_in_turns(calls, 40)))
+    runs = {"qpax": min(runs.pop("vmap"), runs.pop("map"), key=lambda run: run[1]), **runs}
     print(f"{name}: {len(qps)} problems, {A.shape[1]} variables, {A.shape[0]} rows")
-    for label, (seconds, (xs, steps)) in runs.items():
+    for label, ((xs, steps), seconds) in runs.items():
         error = max(qp.error(x) for qp, x in zip(qps, xs))
         print(
-            f"  {label:<24} {1e6 * seconds / len(qps):6.0f} us, {runs['qpax'][0] / seconds:4.1f} times qpax, "
+            f"  {label:<24} {1e6 * seconds / len(qps):6.0f} us, {runs['qpax'][1] / seconds:4.1f} times qpax, "
             f"{np.mean(steps):4.1f} steps, worst error {error:.0e}"
         )
 

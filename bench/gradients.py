@@ -8,15 +8,15 @@ each call is one compiled program, and the benchmark takes several minutes.
 """
 
 import argparse
+from functools import partial
 
-from timing import describe, pin, timed
+from timing import describe, pin, timed, timed_in_turns
 
 if __name__ == "__main__":
     pin()
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from families import FAMILIES, draw
 
 import pdsolve as pds
@@ -40,11 +40,10 @@ def milliseconds(fn, data, jit):
 def against_the_solve(name, data, jit):
     solve = lambda data: pds.solve_batch(data, build=FAMILIES[name].problem, tol=TOL)
     calls = [solve] + [jax.value_and_grad(lambda data, of=of: of(solve(data))) for of in LOSSES.values()]
-    calls = [jax.jit(call) for call in calls] if jit else calls
-    solution, *derivatives = (call(data) for call in calls)
+    runs = timed_in_turns([partial(jax.jit(call) if jit else call, data) for call in calls], 4)
+    (solution, *derivatives), seconds = zip(*runs)
     assert all(jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(derivatives)), f"{name}: not finite"
-    # They take turns, so that a busy machine slows them alike.
-    alone, *others = np.min([[milliseconds(call, data, False)[1] for call in calls] for _ in range(4)], 0)
+    alone, *others = (1e3 * s / solution.status.size for s in seconds)
     line = f"{name:<12}{int(solution.converged.sum()):>7}{alone:>10.3f}"
     print(line + "".join(f"{both:>12.3f}{both / alone:>7.2f}" for both in others), flush=True)
 

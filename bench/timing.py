@@ -24,6 +24,14 @@ def timed(call, repeats=3):
     return result, best
 
 
+def timed_in_turns(calls, rounds):
+    """`timed` for each call, the best of some rounds. Taking turns lets a busy machine slow them alike."""
+    runs = [timed(call) for call in calls]
+    for _ in range(rounds - 1):
+        runs = [(result, min(best, timed(call)[1])) for call, (result, best) in zip(calls, runs)]
+    return runs
+
+
 def describe(*peers):
     """Prints the backend and the versions of JAX and of those peers that are installed."""
     import jax

@@ -12,6 +12,7 @@ from pdsolve.model.node import Node
 from pdsolve.model.stored import stored
 
 _MANY_ENTRIES = 2**15  # with fewer, every vector stays in cache
+_BAND = 2**16  # entries of a vector that one core's own cache holds
 
 
 def is_sparse(matrix: Any) -> bool:
@@ -48,13 +49,7 @@ class Sparse(Node):
         if isinstance(matrix, Sparse):
             values, rows, columns = matrix.values, matrix.rows, matrix.columns
         elif hasattr(matrix, "tocoo"):
-            # In this order a product jumps about only in the shorter vector, which stays in cache.
-            triplets = (matrix.tocsr() if self.shape[0] >= self.shape[1] else matrix.tocsc()).tocoo()
-            values, rows, columns = (
-                triplets.data,
-                triplets.row.astype(np.int32),
-                triplets.col.astype(np.int32),
-            )
+            values, rows, columns = _in_bands(matrix)
         else:
             values, rows, columns = _triplets(matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix)
         self.values, self.rows, self.columns = (_on_device(part) for part in (values, rows, columns))
@@ -85,6 +80,18 @@ class Sparse(Node):
 
     def __repr__(self) -> str:
         return f"Sparse(shape={self.shape}, entries={jnp.shape(self.values)})"
+
+
+def _in_bands(matrix: Any) -> tuple[Any, Any, Any]:
+    """A SciPy matrix's entries, in the order in which a product is quickest.
+
+    It sweeps the longer vector once for each band of the shorter, and jumps about only within the band.
+    """
+    is_tall = matrix.shape[0] >= matrix.shape[1]
+    entries = (matrix.tocsr() if is_tall else matrix.tocsc()).tocoo()
+    rows, columns = entries.row.astype(np.int32), entries.col.astype(np.int32)
+    order = np.argsort((columns if is_tall else rows) // _BAND, kind="stable")
+    return entries.data[order], rows[order], columns[order]
 
 
 def _triplets(matrix: Any) -> tuple[Any, Any, Any]:

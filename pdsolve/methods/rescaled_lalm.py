@@ -140,7 +140,9 @@ def _close_block(
 
     keep = move <= _GROWTH**2 * gram[0, 0]
     if not form.is_quadratic:  # outside its domain, a logarithm still has a finite gradient
-        keep &= jnp.isfinite(form.objective(split(end).x) + form.rows(split(end).x).sum())
+        keep &= jnp.isfinite(form.objective(split(end).x))
+    if not form.rows_structure.affine:
+        keep &= jnp.isfinite(form.rows(split(end).x).sum())
     end = jnp.where(keep, end, first)
     damping = jnp.where(keep, jnp.maximum(1, 0.6 * state.damping), 3 * state.damping)
     balance = state.balance.after(split(end - first))

@@ -38,6 +38,7 @@ def near(fn: Callable[[T], T], point: T) -> Callable[[T], T]:
         return lambda point: structure.unflatten(program.evaluate(data, jax.tree.leaves(point)))
     base = run(program.ops, program.slots(data, jax.tree.leaves(point)))
     singles = {index: jnp.asarray(base[p.matrix], jnp.float32) for index, p in products.items()}
+    results = {program.ops[index].outputs[0] for index in products}
 
     def call(point: T) -> T:
         values = program.slots(data, jax.tree.leaves(point))
@@ -45,6 +46,8 @@ def near(fn: Callable[[T], T], point: T) -> Callable[[T], T]:
             if product := products.get(index):
                 move = (values[product.vector] - base[product.vector]).astype(jnp.float32)
                 values[op.outputs[0]] = base[op.outputs[0]] + product.in_single(singles[index], move, base)
+            elif op.name == "stored" and op.inputs[0] in results:  # nothing gathers from it in float64
+                values[op.outputs[0]] = values[op.inputs[0]]
             else:
                 run([op], values)
         return structure.unflatten([values[slot] for slot in program.results])  # type: ignore[no-any-return]

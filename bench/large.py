@@ -43,24 +43,24 @@ def compare(title, problem, peers):
         )
 
 
-def family(name, n, *solvers):
-    d = FAMILIES[name].draw(np.random.default_rng(0), n=n)
+def family(seed, name, n, *solvers):
+    d = FAMILIES[name].draw(np.random.default_rng(seed), n=n)
     peers = {"PIQP": lambda: dense_piqp(d)} if name == "qp" else {}
     peers |= through_cvxpy(FAMILIES[name].twin(d), *solvers)
     compare(f"{name}, n = {n}", FAMILIES[name].problem(jax.device_put(d)), peers)
 
 
-def network():
-    routes, capacity, weights = data = sparse_network(10_000)
+def network(seed):
+    routes, capacity, weights = data = sparse_network(10_000, seed)
     x = cp.Variable(weights.size)
     twin = cp.Problem(cp.Minimize(-weights @ cp.log(x)), [routes @ x <= capacity]), x
     compare("network, 10,000 flows", pds.problems.network_utility(*data), through_cvxpy(twin, "CLARABEL"))
 
 
-def million(rounds=5):
+def million(seed, rounds=5):
     """The sizes take turns and run equally long, so that a busy machine slows them alike."""
     sizes = (10_000, 100_000, 1_000_000)
-    problems = [pds.problems.network_utility(*sparse_network(flows)) for flows in sizes]
+    problems = [pds.problems.network_utility(*sparse_network(flows, seed)) for flows in sizes]
     solutions = [pds.solve(problem) for problem in problems]
 
     def mean_time(problem, repeats):
@@ -83,17 +83,18 @@ def million(rounds=5):
 
 CASES = {
     "million": million,  # first, since peak memory never falls
-    "qp": lambda: family("qp", 1200, "DAQP", "CLARABEL"),
-    "qcqp": lambda: family("qcqp", 500, "CLARABEL"),
+    "qp": lambda seed: family(seed, "qp", 1200, "DAQP", "CLARABEL"),
+    "qcqp": lambda seed: family(seed, "qcqp", 500, "CLARABEL"),
     "network": network,
 }
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES), help=f"of {', '.join(CASES)}")
-    cases = parser.parse_args().cases
+    parser.add_argument("--seed", type=int, default=0, help="of the problems' data")
+    arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", UserWarning)
     describe("clarabel", "daqp", "piqp")
-    for case in cases:
-        CASES[case]()
+    for case in arguments.cases:
+        CASES[case](arguments.seed)

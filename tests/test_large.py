@@ -24,6 +24,16 @@ def test_a_sparse_network_closes_its_duality_gap():
     assert_allclose(solution.objective, dual, rtol=1e-5)
 
 
+@pytest.mark.parametrize("shape", [(200_000, 140_000), (140_000, 200_000)])
+def test_a_matrix_of_several_bands_multiplies_as_in_scipy(shape):
+    rng = np.random.default_rng(0)
+    positions = tuple(rng.integers(size, size=100_000) for size in shape)
+    matrix = sp.coo_array((rng.normal(size=100_000), positions), shape)
+    y, x = (rng.normal(size=size) for size in shape)
+    assert_allclose(pds.Sparse(matrix) @ x, matrix @ x, atol=1e-12)
+    assert_allclose(y @ pds.Sparse(matrix), y @ matrix, atol=1e-12)
+
+
 def test_memory_is_linear_in_the_size_gradient_included():
     n = 30_000
     differences = sp.diags([1.0, -1.0], [0, 1], (n - 1, n))

@@ -14,8 +14,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from pdsolve.methods.argmin_separable import minimize_coordinates
-from pdsolve.model.arrays import clip, known
+from pdsolve.methods.queues.argmin_separable import minimize_coordinates
+from pdsolve.tracing.arrays import clip, known
 
 __all__ = ["Link", "PowerLink", "Source", "link_step", "power_link_step", "source_step"]
 

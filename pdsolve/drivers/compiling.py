@@ -7,9 +7,9 @@ from typing import Any, Literal
 
 import jax
 
-from pdsolve.model.arrays import is_traced
 from pdsolve.model.problem import Problem
-from pdsolve.model.program import operations, programs
+from pdsolve.tracing.arrays import is_traced
+from pdsolve.tracing.program import operations, programs
 
 _CPU: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 

@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pdsolve.drivers.kernels import in_few_kernels
 from pdsolve.drivers.starts import start_from, unsolved
+from pdsolve.form.standard import StandardForm
 from pdsolve.methods.base import Method, Point, Progress, Start
-from pdsolve.model.arrays import Layout, full_precision, select, when
-from pdsolve.model.certificates import UNDECIDED, Diagnosis, diagnose, screen
-from pdsolve.model.form import StandardForm
-from pdsolve.model.hoisting import hoisted
-from pdsolve.model.node import Node
-from pdsolve.model.optimality import TELLING, Assessment, OptimalityTest, Sizes
 from pdsolve.model.problem import Problem
 from pdsolve.model.solution import Certificate, Residuals, Solution, Status, WarmState
+from pdsolve.tracing.arrays import Layout, full_precision, select, when
+from pdsolve.tracing.hoisting import hoisted
+from pdsolve.tracing.kernels import in_few_kernels
+from pdsolve.tracing.node import Node
+from pdsolve.verdict.certificates import UNDECIDED, Diagnosis, diagnose, screen
+from pdsolve.verdict.optimality import TELLING, Assessment, OptimalityTest, Sizes
 
 _FEW_VARIABLES = 4000  # beyond these, calling kernels costs nothing beside running them
 _MOST_UNTESTED = 6  # blocks from one test to the next

@@ -12,9 +12,9 @@ from pdsolve.drivers.loop import Settings
 from pdsolve.methods.auto import Auto
 from pdsolve.methods.base import Method
 from pdsolve.model.arguments import require_numeric
-from pdsolve.model.arrays import PyTree, is_traced, promoted
 from pdsolve.model.problem import Problem
 from pdsolve.model.solution import Solution
+from pdsolve.tracing.arrays import PyTree, is_traced, promoted
 
 _MOST_STEPS = 2**31 - 2**20  # steps are counted in 32 bits
 

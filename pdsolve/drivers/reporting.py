@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from pdsolve.model.arrays import known
 from pdsolve.model.problem import Problem
-from pdsolve.model.program import operations
 from pdsolve.model.solution import ConvergenceWarning, Residuals, Solution, Status, tally
+from pdsolve.tracing.arrays import known
+from pdsolve.tracing.program import operations
 
 _KINKS = {"abs", "max", "min", "reduce_max", "reduce_min", "sqrt", "clamp", "sort", "svd", "custom_jvp_call"}
 _KINK_ADVICE = (

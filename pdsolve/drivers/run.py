@@ -12,12 +12,12 @@ from jax import Array, lax
 
 from pdsolve.drivers import options
 from pdsolve.drivers.starts import start_from
+from pdsolve.form.standard import StandardForm
 from pdsolve.methods.base import Method, Point
-from pdsolve.model.arrays import PyTree, full_precision, largest
-from pdsolve.model.form import StandardForm
 from pdsolve.model.problem import Problem
-from pdsolve.model.program import Traced
 from pdsolve.model.solution import Multipliers, Solution
+from pdsolve.tracing.arrays import PyTree, full_precision, largest
+from pdsolve.tracing.program import Traced
 
 
 class Records(NamedTuple):

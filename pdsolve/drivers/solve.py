@@ -8,15 +8,15 @@ import jax
 
 from pdsolve.drivers import options
 from pdsolve.drivers.compiling import size_of, tuned_jit
-from pdsolve.drivers.implicit import solution_tangent, without_zeros
+from pdsolve.drivers.derivative.implicit import solution_tangent, without_zeros
 from pdsolve.drivers.loop import Settings, run_stage
 from pdsolve.drivers.reporting import reporter, warn_unless_solved
 from pdsolve.drivers.starts import blank_start, unsolved
+from pdsolve.form.standard import StandardForm
 from pdsolve.methods.base import Method
-from pdsolve.model.arrays import is_traced, known, when
-from pdsolve.model.form import StandardForm
 from pdsolve.model.problem import Problem
 from pdsolve.model.solution import Solution
+from pdsolve.tracing.arrays import is_traced, known, when
 
 
 def solve(

@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 
+from pdsolve.form.standard import StandardForm
 from pdsolve.methods.base import Method, Start
-from pdsolve.model.arrays import select
-from pdsolve.model.form import StandardForm
 from pdsolve.model.solution import Certificate, Residuals, Solution, Status, WarmState
+from pdsolve.tracing.arrays import select
 
 
 def blank_start(form: StandardForm, method: Method) -> Start:

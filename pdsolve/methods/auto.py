@@ -6,11 +6,11 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from pdsolve.form.standard import StandardForm
 from pdsolve.methods.base import Method, Point, Progress, Start
 from pdsolve.methods.newton.method import LARGEST_DENSE, METRIC, RUNAWAY, NewtonALM
-from pdsolve.methods.rescaled_lalm import RescaledLALM
-from pdsolve.model.arrays import largest
-from pdsolve.model.form import StandardForm
+from pdsolve.methods.rescaled.method import RescaledLALM
+from pdsolve.tracing.arrays import largest
 
 _FEWEST_BLOCKS, _MOST_BLOCKS = 30, 1000  # the fewest spare an easy problem the compilation of Newton steps
 _SMALL = 10**7  # multiply-adds in a Newton step

@@ -5,8 +5,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pdsolve.model.form import StandardForm
-from pdsolve.model.node import Node
+from pdsolve.form.standard import StandardForm
+from pdsolve.tracing.node import Node
 
 
 class Point(NamedTuple):

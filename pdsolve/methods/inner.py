@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.sparse.linalg import gmres
 
-from pdsolve.model.arrays import Layout, divide, full_precision, select
-from pdsolve.model.form import StandardForm
+from pdsolve.form.standard import StandardForm
+from pdsolve.tracing.arrays import Layout, divide, full_precision, select
 
 _RELAXATION = 0.9  # of the curvature after each good step, so that one steep place does not slow all others
 _LARGEST_DENSE_DERIVATIVE = 256

@@ -1,1 +1,1 @@
-"""What a problem is: its statement, its standard form, and what counts as its solution."""
+"""What the user states and gets back."""

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdsolve.model.arrays import NUMBERS, PyTree, full_precision, is_number_list, known, probe
-from pdsolve.model.flat_term import Segment
 from pdsolve.model.functions import Composite, Declared
-from pdsolve.model.program import Traced
-from pdsolve.model.structure import structure_of
+from pdsolve.model.segment import Segment
 from pdsolve.model.term import Set, Term
+from pdsolve.tracing.arrays import NUMBERS, PyTree, full_precision, is_number_list, known, probe
+from pdsolve.tracing.program import Traced
+from pdsolve.tracing.structure import structure_of
 
 
 def _is_array_or_none(value: Any) -> bool:

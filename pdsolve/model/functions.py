@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pdsolve.model.arrays import PyTree, promoted
-from pdsolve.model.node import Node
-from pdsolve.model.program import Traced
+from pdsolve.tracing.arrays import PyTree, promoted
+from pdsolve.tracing.node import Node
+from pdsolve.tracing.program import Traced
 
 
 class Declared(Node):

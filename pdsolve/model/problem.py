@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdsolve.model import arguments
-from pdsolve.model.arrays import PyTree, is_traced
-from pdsolve.model.node import Node
 from pdsolve.model.term import Set, Term
+from pdsolve.tracing.arrays import PyTree, is_traced
+from pdsolve.tracing.node import Node
 
 
 class Problem(Node):

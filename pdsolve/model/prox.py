@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from pdsolve.model.arrays import clip, divide, norm
 from pdsolve.model.sets import simplex_threshold
 from pdsolve.model.spectral import shrink_singular_values
 from pdsolve.model.term import Pieces, Term, nonnegative, parameter
+from pdsolve.tracing.arrays import clip, divide, norm
 
 
 class Weighted(Term):

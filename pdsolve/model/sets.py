@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pdsolve.model.arrays import clip, divide, known, norm
 from pdsolve.model.spectral import positive_part
 from pdsolve.model.term import Pieces, Set, nonnegative, parameter
+from pdsolve.tracing.arrays import clip, divide, known, norm
 
 
 class Box(Set):

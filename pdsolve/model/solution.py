@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from pdsolve.model.arrays import PyTree, known
+from pdsolve.tracing.arrays import PyTree, known
 
 
 class Status(enum.IntEnum):

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pdsolve.model.arrays import known
-from pdsolve.model.node import Node
-from pdsolve.model.stored import stored
+from pdsolve.tracing.arrays import known
+from pdsolve.tracing.node import Node
+from pdsolve.tracing.stored import stored
 
 _MANY_ENTRIES = 2**15  # with fewer, every vector stays in cache
 _BAND = 2**16  # entries of a vector that one core's own cache holds

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pdsolve.model.arrays import divide, full_precision
+from pdsolve.tracing.arrays import divide, full_precision
 
 
 @jax.custom_jvp

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pdsolve.model.arrays import clip, known
-from pdsolve.model.node import Node
+from pdsolve.tracing.arrays import clip, known
+from pdsolve.tracing.node import Node
 
 
 class Term(Node):

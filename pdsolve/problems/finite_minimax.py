@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pdsolve.model.arrays import PyTree
-from pdsolve.model.form import StandardForm
+from pdsolve.form.standard import StandardForm
 from pdsolve.model.functions import Composite, Stack
 from pdsolve.model.problem import Problem
+from pdsolve.tracing.arrays import PyTree
 
 
 def minimax(functions: Any, x0: PyTree, *, bounds: Any = None, regularizer: Any = None) -> Problem:

@@ -10,10 +10,10 @@ from jax import Array
 
 from pdsolve.drivers.options import checked_count
 from pdsolve.model.arguments import as_array, strong_dtype
-from pdsolve.model.arrays import PyTree, known
 from pdsolve.model.functions import Composite
 from pdsolve.model.sparse import Sparse, is_sparse
 from pdsolve.problems.quadratic import times
+from pdsolve.tracing.arrays import PyTree, known
 
 
 def dtype_of(*data: PyTree) -> Any:

@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array
 
 from pdsolve.model.arguments import as_array, strong_dtype
-from pdsolve.model.arrays import divide, known
 from pdsolve.model.problem import Problem
 from pdsolve.model.sparse import Sparse, is_sparse
 from pdsolve.problems.quadratic import matrix, times
+from pdsolve.tracing.arrays import divide, known
 
 Elementwise = Callable[[Array], Array]
 _HEADROOM = 1.1  # keeps a default limit on the rates from ever being active

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdsolve.model.arguments import as_array, strong_dtype
-from pdsolve.model.arrays import known
 from pdsolve.model.problem import Problem
 from pdsolve.model.sets import Box
 from pdsolve.model.sparse import Sparse, is_sparse
+from pdsolve.tracing.arrays import known
 
 _LARGEST_DENSE_CHECK = 500
 _INDEFINITE = 1e-4  # public data rounded to a few digits is indefinite by about 1e-5 of its diagonal

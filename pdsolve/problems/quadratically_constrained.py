@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 
 from pdsolve.model.arguments import as_array
-from pdsolve.model.arrays import known
 from pdsolve.model.functions import Composite, Stack
 from pdsolve.model.problem import Problem
 from pdsolve.model.sparse import is_sparse
 from pdsolve.problems.linear_maps import dtype_of, of_product, right_side
 from pdsolve.problems.quadratic import matrix, require_convex, times
+from pdsolve.tracing.arrays import known
 
 
 def qcqp(

@@ -8,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from pdsolve.drivers.options import checked_count
-from pdsolve.model.arrays import full_precision, known
 from pdsolve.model.functions import Stack, Sum
 from pdsolve.model.problem import Problem
 from pdsolve.model.prox import L1
@@ -17,6 +16,7 @@ from pdsolve.model.sparse import Sparse
 from pdsolve.model.term import parameter
 from pdsolve.problems.linear_maps import dtype_of, of_product, right_side, row_blocks, width
 from pdsolve.problems.quadratic import matrix, times
+from pdsolve.tracing.arrays import full_precision, known
 
 
 def basis_pursuit(

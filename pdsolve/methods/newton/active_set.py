@@ -12,7 +12,7 @@ from jax import Array
 from pdsolve.methods.base import Point
 from pdsolve.methods.newton.entries import in_domain
 from pdsolve.methods.newton.system import Local, Model
-from pdsolve.model.arrays import clip, divide
+from pdsolve.tracing.arrays import clip, divide
 
 
 class State(NamedTuple):

@@ -21,8 +21,7 @@ from pdsolve.methods.newton.entries import Entries, in_domain
 from pdsolve.methods.newton.line_search import line_search
 from pdsolve.methods.newton.scales import Scales, metric_at, scales_at
 from pdsolve.methods.newton.system import Local, Model, Outcome
-from pdsolve.methods.shared import positive_or
-from pdsolve.model.arrays import clip, divide, select
+from pdsolve.tracing.arrays import clip, divide, positive_or, select
 
 _TO_BOUNDARY = 0.995
 _FLOOR = 1e-2  # no variable counts as smaller than this share of the typical one

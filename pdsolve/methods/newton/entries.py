@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
+from pdsolve.form.flat_term import FlatTerm
+from pdsolve.form.standard import StandardForm
 from pdsolve.methods.base import Point
-from pdsolve.model.arrays import join, select
-from pdsolve.model.flat_term import FlatTerm
-from pdsolve.model.form import StandardForm
 from pdsolve.model.sets import Box
+from pdsolve.tracing.arrays import join, select
 
 
 class Entries:

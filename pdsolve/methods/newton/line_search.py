@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pdsolve.model.arrays import select
+from pdsolve.tracing.arrays import select
 
 _FLAT = 0.2  # a slope this small, beside the first, counts as zero
 _TRIALS = 40

@@ -6,12 +6,12 @@ from typing import Any, ClassVar, Literal, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from pdsolve.form.standard import StandardForm
 from pdsolve.methods.base import Method, Point, Progress, Start
 from pdsolve.methods.newton import active_set, barrier, semismooth
 from pdsolve.methods.newton.system import Constants, Local, Model, Tether, constants_of
-from pdsolve.model.arrays import largest, select, when
-from pdsolve.model.certificates import descent_ray
-from pdsolve.model.form import StandardForm
+from pdsolve.tracing.arrays import largest, select, when
+from pdsolve.verdict.certificates import descent_ray
 
 LARGEST_DENSE = 4000  # variables
 METRIC, LEVEL = "newton_alm_metric", "newton_alm_level"  # what a warm start carries

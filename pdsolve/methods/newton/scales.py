@@ -5,10 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from pdsolve.linalg.operators import Matrix
 from pdsolve.methods.newton.system import Local, matrix_of
-from pdsolve.methods.shared import positive_or
-from pdsolve.model.arrays import divide
-from pdsolve.model.operators import Matrix
+from pdsolve.tracing.arrays import divide, positive_or
 
 _PASSES = 3
 _MOST_ENTRIES = 2**26  # of a Jacobian that is formed only to be equilibrated

@@ -12,13 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pdsolve.linalg.conjugate_gradients import conjugate_gradients
 from pdsolve.methods.base import Point
 from pdsolve.methods.newton.line_search import line_search
 from pdsolve.methods.newton.scales import Scales, metric_at, rms, scales_at
 from pdsolve.methods.newton.system import LinearMap, Local, Model, Outcome
-from pdsolve.methods.shared import positive_or
-from pdsolve.model.arrays import clip, divide, probe, select
-from pdsolve.model.conjugate_gradients import conjugate_gradients
+from pdsolve.tracing.arrays import clip, divide, positive_or, probe, select
 
 FIRST_LEVEL = 10.0
 _GROWTH = 4.0

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from pdsolve.form.standard import StandardForm
+from pdsolve.linalg import dense
+from pdsolve.linalg.operators import Diagonal, Matrix, Operator
 from pdsolve.methods.base import Point
 from pdsolve.methods.newton.entries import Entries
-from pdsolve.model import dense
-from pdsolve.model.form import StandardForm
-from pdsolve.model.operators import Diagonal, Matrix, Operator
 
 LinearMap = Callable[[Array], Array]
 

@@ -10,10 +10,10 @@ import numpy as np
 from jax import Array
 
 from pdsolve.drivers.options import checked_count
-from pdsolve.model.arrays import full_precision
 from pdsolve.model.functions import Composite, Stack
 from pdsolve.model.problem import Problem
 from pdsolve.problems import finite_minimax, quadratically_constrained, sparse_recovery
+from pdsolve.tracing.arrays import full_precision
 
 
 def qcqp(key: Array, n: int = 2000, m: int = 10, *, stacked: bool = False, dtype: Any = float) -> Problem:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from pdsolve.drivers.options import checked_count
-from pdsolve.model.arrays import full_precision
 from pdsolve.model.problem import Problem
 from pdsolve.problems import networks
+from pdsolve.tracing.arrays import full_precision
 
 
 def network_utility(

@@ -1,0 +1,1 @@
+"""Solves many instances, on all cores and devices."""

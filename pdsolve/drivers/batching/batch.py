@@ -1,0 +1,208 @@
+"""Solves many instances of one problem."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh
+
+from pdsolve.drivers import options
+from pdsolve.drivers.batching.placement import Placement, choose_lanes, choose_mesh, first_device, mesh_of
+from pdsolve.drivers.batching.stream import Stream, assembled, host_view, nbytes, writable
+from pdsolve.drivers.compiling import is_staging, size_of, tuned_jit
+from pdsolve.drivers.derivative.implicit import solution_tangent, without_zeros
+from pdsolve.drivers.loop import Settings
+from pdsolve.drivers.reporting import count_instances, progress_bar, warn_unless_solved
+from pdsolve.drivers.solve import cold_start, compiled_stage, run_stages
+from pdsolve.methods.base import Method
+from pdsolve.model.problem import Problem
+from pdsolve.model.solution import Solution
+from pdsolve.tracing.arrays import PyTree, is_traced
+from pdsolve.tracing.program import Traced
+
+
+class _Job(NamedTuple):
+    """What all instances share."""
+
+    build: Traced | None
+    method: Method
+    settings: Settings
+
+
+def _problem(build: Traced | None, data: PyTree) -> Problem:
+    return data if build is None else build(data)
+
+
+def _instance(batch: PyTree) -> PyTree:
+    """The shapes of one instance's data."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype), batch)
+
+
+def _outline(build: Traced | None, batch: PyTree) -> Problem:
+    """One instance's problem, with shapes for leaves."""
+    return _instance(batch) if build is None else build.output
+
+
+def solve_batch(
+    batch: PyTree,
+    method: Method | None = None,
+    *,
+    build: Callable[[PyTree], Problem] | None = None,
+    tol: Any = None,
+    max_steps: int | None = None,
+    warm_start: Solution | None = None,
+    progress: bool = False,
+    devices: Sequence[Any] | None = None,
+    lanes: int | Literal["wide"] | None = None,
+) -> Solution:
+    """Solves any number of instances, in chunks, on all cores and devices.
+
+    The call works under `jit` and differentiation. Under `jit` it is one program, which uses one
+    core of each CPU device and holds the whole batch.
+
+    Args:
+        batch: a stacked `Problem`, or stacked data for `build`: a pytree of arrays with one leading axis.
+        method: as in `solve`.
+        build: makes a `Problem` from the data of one instance. What it captures is shared, not copied.
+        tol: as in `solve`.
+        max_steps: as in `solve`.
+        warm_start: an earlier `Solution` for each instance, or one for all.
+        progress: shows a bar.
+        devices: the devices to spread over: by default those that hold the batch, or all local ones.
+        lanes: how many instances step together in one `vmap`. "wide" is as many as fit the device's
+            memory, the default on an accelerator. A CPU's default is 1, so that none waits for another.
+
+    Returns:
+        A `Solution` with a leading axis. Each instance has its own status.
+    """
+    method = options.checked_method(method)
+    batch, count = options.checked_batch(batch, build)
+    traced = None if build is None else Traced(options.checked_build(build), _instance(batch))
+    outline = options.checked_problem(_outline(traced, batch))
+    job = _Job(traced, method, options.checked_settings(method, outline.dtype, tol, max_steps, None))
+    warm_start = options.checked_starts(warm_start, count)
+    if count == 0:
+        shapes = jax.eval_shape(cold_start, outline, method)
+        return jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape), leaf.dtype), shapes)
+
+    mesh = choose_mesh(batch, devices)
+    placement = Placement(mesh, choose_lanes(lanes, mesh, lambda: _working_bytes(outline, method)))
+    args = job, batch, warm_start
+    solution = (_differentiable if is_traced(args) else _solve_all)(placement, bool(progress), *args)
+    warn_unless_solved(solution, outline)
+    return solution
+
+
+def _working_bytes(outline: Problem, method: Method) -> int:
+    """A generous estimate of one lane's memory: its data, its iterates, and any Newton matrix."""
+    solution = jax.eval_shape(cold_start, outline, method)
+    itemsize, n = outline.dtype.itemsize, sum(leaf.size for leaf in jax.tree.leaves(outline.x0))
+    vectors = nbytes(solution.multipliers)
+    return 6 * nbytes(outline) + 100 * vectors + (4 * n * (vectors + n * itemsize) if n <= 5000 else 0)
+
+
+def _solve_all(
+    placement: Placement, progress: bool, job: _Job, batch: PyTree, start: Solution | None
+) -> Solution:
+    mesh = placement.mesh
+    is_local = mesh is None or (isinstance(mesh, Mesh) and len(mesh.local_devices) == mesh.size)
+    if is_local and mesh_of(batch) is None and not (is_traced((job, batch, start)) or is_staging()):
+        return _streamed(placement, progress, job, batch, start)
+    return _in_one_program(placement, progress, job, batch, start)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _in_one_program(placement: Placement, progress: bool, job: _Job, batch: PyTree, start: Any) -> Solution:
+    def one(job: _Job, instance: tuple[PyTree, Solution | None]) -> Solution:
+        return run_stages(_problem(job.build, instance[0]), job.method, job.settings, instance[1])
+
+    return placement.map(one, job, (batch, start), count_instances if progress else None)
+
+
+@partial(tuned_jit, static_argnums=(0, 1))
+def _chunk(placement: Placement, index: int, job: _Job, chunk: PyTree, active: Any) -> Solution:
+    """One stage for the active instances of a chunk."""
+
+    def one(job: _Job, lane: Any) -> Solution:
+        (data, earlier), is_active = lane
+        problem = _problem(job.build, data)
+        stage = lambda: compiled_stage(problem, job.method, job.settings, earlier, index=index)
+        return lax.cond(is_active, stage, lambda: cold_start(problem, job.method)) if skips else stage()
+
+    skips = placement.lanes == 1
+    return placement.map(one, job, (chunk, active))
+
+
+def _streamed(placement: Placement, progress: bool, job: _Job, batch: PyTree, start: Any) -> Solution:
+    """Each stage over the instances that still need it, so that a later stage costs the others nothing."""
+    batch, start = jax.tree.map(host_view, (batch, start))
+    count = jax.tree.leaves(batch)[0].shape[0]
+    stream = Stream(placement, count, nbytes(batch) // count)
+    job = jax.tree.map(lambda leaf: _shared(placement, leaf), job)
+    size = size_of(_outline(job.build, batch), alone=False) if placement.lanes == 1 else "large"
+    results: Any = None
+    todo = np.arange(count)
+    with progress_bar(total=count, unit=" instances") if progress else contextlib.nullcontext() as bar:
+        for index in range(len(job.method.stages())):
+            kernel = partial(_chunk, placement, index, job, size=size)
+            if index:
+                start = results = jax.tree.map(writable, results)
+            for group, part in stream.run(kernel, (batch, start), todo, smooth=progress):
+                results = assembled(results, count, group, part)
+                if bar is not None:
+                    bar.update(int(np.sum(~np.asarray(part.state.handed_over))))
+            todo = np.flatnonzero(np.asarray(results.state.handed_over))
+            if not todo.size:
+                break
+    is_home = isinstance(results.status, jax.Array)
+    return results if is_home else jax.device_put(results, _home(placement, results), may_alias=True)
+
+
+def _shared(placement: Placement, leaf: Any) -> Any:
+    """Large shared data goes to the devices once, not with every chunk."""
+    if placement.mesh is not None:
+        return jax.device_put(leaf, jax.NamedSharding(placement.mesh, jax.P()))
+    return jax.device_put(leaf) if np.size(leaf) > 1024 else leaf
+
+
+def _home(placement: Placement, results: Solution) -> Any:
+    """Where the results go: to the devices that solved them, unless they would crowd an accelerator."""
+    limit = (first_device(placement.mesh).memory_stats() or {}).get("bytes_limit", np.inf)
+    if nbytes(results) > limit / 4:
+        return jax.local_devices(backend="cpu")[0]
+    return (
+        placement.sharding
+        if placement.mesh is not None and results.status.size % placement.shards == 0
+        else None
+    )
+
+
+_differentiable = jax.custom_jvp(_solve_all, nondiff_argnums=(0, 1))
+
+
+@partial(_differentiable.defjvp, symbolic_zeros=True)
+def _batch_jvp(
+    placement: Placement, progress: bool, primals: Any, tangents: Any
+) -> tuple[Solution, Solution]:
+    solution, tangents = _differentiable(placement, progress, *primals), without_zeros(tangents)
+    return solution, _tangents(
+        placement, (primals[0].build, tangents[0].build), primals[1], tangents[1], solution
+    )
+
+
+@partial(jax.jit, static_argnums=0)
+def _tangents(
+    placement: Placement, builds: Any, batch: PyTree, batch_dot: PyTree, solution: Solution
+) -> Solution:
+    def one(builds: Any, instance: Any) -> Solution:
+        (build, build_dot), (data, data_dot, solved) = builds, instance
+        return solution_tangent(lambda both: _problem(*both), (build, data), (build_dot, data_dot), solved)
+
+    # Reverse mode then keeps only the data and the solutions, not a copy of them or each instance's matrices.
+    forget = partial(jax.checkpoint, prevent_cse=False)
+    return forget(partial(placement.map, forget(one)))(builds, (batch, batch_dot, solution))

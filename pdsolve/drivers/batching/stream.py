@@ -1,0 +1,134 @@
+"""Feeds a batch from the host to a compiled program, a chunk of fixed size at a time."""
+
+import math
+import os
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from pdsolve.drivers.batching.placement import Placement, first_device
+from pdsolve.tracing.arrays import PyTree
+
+_CHUNK_BYTES = 2**23
+_LONGEST_CHUNK = 128
+_ALIGNMENT = 16  # a view that starts at a multiple of this many instances reaches a CPU without a copy
+
+
+def nbytes(tree: PyTree) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class Stream:
+    """Runs chunks of a batch on worker threads. Working memory depends on the chunk, not on the batch."""
+
+    def __init__(self, placement: Placement, count: int, instance_bytes: int) -> None:
+        self.placement, self.count = placement, count
+        on_cpu = first_device(placement.mesh).platform == "cpu"
+        if placement.lanes == 1:
+            # The same for every batch length, so that a new length does not compile anew.
+            self.share = 2 ** int(
+                math.log2(np.clip(_CHUNK_BYTES / max(instance_bytes, 1), 1, _LONGEST_CHUNK))
+            )
+        else:
+            self.share = min(placement.lanes, 2 ** math.ceil(math.log2(math.ceil(count / placement.shards))))
+        self.size = self.share * placement.shards
+        # One call uses one core on small arrays. On an accelerator a second thread hides the transfers.
+        self.workers = max(1, _cores() // placement.shards) if on_cpu else 2
+
+    def _groups(self, todo: np.ndarray, smooth: bool) -> list[np.ndarray]:
+        """Chunks shrink towards the end, so that the workers finish together."""
+        groups = []
+        while todo.size:
+            length = self.size
+            if self.placement.lanes == 1 and (self.workers > 1 or smooth):
+                length = min(
+                    length, max(self.placement.shards, todo.size // (2 * self.workers), self.count // 64)
+                )
+                length -= length % _ALIGNMENT if length > _ALIGNMENT else 0
+            groups.append(todo[:length])
+            todo = todo[length:]
+        return groups
+
+    def _layout(self, group: np.ndarray) -> tuple[slice | np.ndarray, np.ndarray]:
+        """Which instances fill a chunk, and where in it those of the group lie."""
+        shards, first = self.placement.shards, min(group[0] - group[0] % _ALIGNMENT, self.count - self.size)
+        idle_is_free = self.placement.lanes == 1 or group.size == self.size
+        if shards == 1 and idle_is_free and first >= 0 and group[-1] < first + self.size:
+            return slice(first, first + self.size), group - first
+        order = np.arange(group.size)
+        slots = order % shards * self.share + order // shards
+        filling = np.full(self.size, group[0])
+        filling[slots] = group
+        return filling, slots
+
+    def run(
+        self, kernel: Callable[[PyTree, np.ndarray], PyTree], batch: PyTree, todo: np.ndarray, *, smooth: bool
+    ) -> Iterator[tuple[np.ndarray, PyTree]]:
+        """Yields groups of the indices `todo` with their results, from `kernel(chunk, active)`."""
+        x64 = jax.config.read("jax_enable_x64")
+
+        def work(group: np.ndarray, active: bool = True) -> tuple[np.ndarray, PyTree]:
+            filling, slots = self._layout(group)
+            mask = np.zeros(self.size, bool)
+            mask[slots] = active
+            with jax.enable_x64(x64):  # a thread does not inherit it
+                results = kernel(jax.tree.map(lambda leaf: leaf[filling], batch), mask)
+            if group.size == self.count == self.size and self.placement.mesh is None:
+                return group, results  # there is nothing to assemble, so they stay on the device
+            return group, jax.tree.map(lambda leaf: np.asarray(leaf)[slots], results)
+
+        groups = self._groups(todo, smooth)
+        if self.workers == 1 or len(groups) == 1:
+            yield from map(work, groups)
+            return
+        # One call compiles before the threads start, or each of them would. Idle lanes cost nothing.
+        if self.placement.lanes == 1:
+            work(groups[0], active=False)
+        else:
+            yield work(groups.pop(0))
+        pool, pending = ThreadPoolExecutor(self.workers), deque[Future[Any]]()
+        try:
+            for group in groups:
+                pending.append(pool.submit(work, group))
+                if len(pending) > 8 * self.workers:  # finished chunks must not pile up
+                    yield pending.popleft().result()
+            yield from (future.result() for future in pending)
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+
+def host_view(leaf: Any) -> Any:
+    """An array on a CPU as NumPy sees it, without a copy; slicing that is free."""
+    is_plain = isinstance(leaf, jax.Array) and not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended)
+    return np.asarray(leaf) if is_plain and all(d.platform == "cpu" for d in leaf.devices()) else leaf
+
+
+def writable(leaf: Any) -> np.ndarray:
+    return leaf if isinstance(leaf, np.ndarray) else np.array(leaf)
+
+
+def assembled(whole: PyTree, count: int, group: np.ndarray, part: PyTree) -> PyTree:
+    """The results of `count` instances, with those of the group replaced. `whole` is None at first."""
+    if group.size == count:
+        return part
+    if whole is None:
+        whole = jax.tree.map(lambda leaf: _room_for(count, leaf), part)
+    for target, leaf in zip(jax.tree.leaves(whole), jax.tree.leaves(part)):
+        target[group] = leaf
+    return whole
+
+
+def _room_for(count: int, part: np.ndarray) -> np.ndarray:
+    """Space for `count` results like those in `part`, aligned so that a CPU takes it without a copy."""
+    size = count * part[0].nbytes
+    raw = np.empty(size + 64, np.uint8)
+    start = -raw.ctypes.data % 64
+    return raw[start : start + size].view(part.dtype).reshape(count, *part.shape[1:])

@@ -1,0 +1,1 @@
+"""Lowers a problem to the standard form, and maps the answer back."""

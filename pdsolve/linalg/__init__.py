@@ -1,0 +1,1 @@
+"""Operators, factorizations and Krylov solvers."""

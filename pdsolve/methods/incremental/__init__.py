@@ -1,0 +1,1 @@
+"""Jalilzadeh's incremental method, and those that it is compared with."""

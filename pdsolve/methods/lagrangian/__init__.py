@@ -1,0 +1,1 @@
+"""Xu's augmented Lagrangian methods."""

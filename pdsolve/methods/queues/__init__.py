@@ -1,0 +1,1 @@
+"""Yu and Neely's dual subgradient and virtual-queue methods."""

@@ -1,0 +1,1 @@
+"""`RescaledLALM`, the default's first stage."""

@@ -1,0 +1,106 @@
+"""The diagonal step sizes of `RescaledLALM`."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pdsolve.form.quadratic_rows import Anchor
+from pdsolve.form.standard import StandardForm
+from pdsolve.methods.base import Point
+from pdsolve.tracing.arrays import divide, probe
+
+# These were tuned together on the benchmark families, where the optimum is broad.
+_DUAL_SHARE = 0.25  # of the step that would satisfy a row on its own
+_SLACK_SHARE = 0.15  # how much a row with room to spare shortens the primal step
+_LEAST_INERTIA = 0.02  # keeps the step finite for a variable with no curvature and no rows
+_EDGE_SHARE = 0.2  # of the way to a bound with an infinite gradient, which a block must leave untravelled
+_POWER_STEPS = 3
+
+
+class Balance(NamedTuple):
+    """How moves of x weigh against moves of y.
+
+    Attributes:
+        inertia: the curvature that each variable is assumed to have, besides its own.
+        leverage: the Jacobian's squared row norms in that metric, by which multipliers are weighed.
+    """
+
+    inertia: Array
+    leverage: Array
+
+    def after(self, move: Point) -> "Balance":
+        """Leans towards the balance in which x and y would have moved equally far."""
+        primal, dual = jnp.sum(self.inertia * move.x**2), jnp.sum(self.leverage * move.y**2)
+        factor = jnp.where((primal > 0) & (dual > 0), jnp.clip(2 * dual / primal, 1e-6, 1e6) ** 0.25, 1)
+        return Balance(self.inertia * factor, self.leverage / factor)
+
+
+class Metric(NamedTuple):
+    """The step sizes of one block.
+
+    Attributes:
+        primal: T.
+        dual: S.
+        lower: the bounds on x, drawn in where the objective is infinitely steep on them.
+        upper: likewise.
+        stiffest: the direction that limits T, from which the next block's estimate starts.
+        anchor: the block's start, about which quadratic rows are expanded.
+    """
+
+    primal: Array
+    dual: Array
+    lower: Array
+    upper: Array
+    stiffest: Array
+    anchor: Anchor | None
+
+
+def first_balance(form: StandardForm, point: Point, remembered: Array) -> Balance:
+    """In the problem's own units, the inertia is the objective's slope over the distance to go."""
+    units = form.units(*point)
+    slope = jnp.linalg.norm(units.variable * form.gradient(point.x))
+    terms = (form.regularizer.value(units.variable) + form.row_terms.value(units.row)) / form.n**0.5
+    slope = jnp.where(slope > 0, slope, terms)
+    distance = jnp.sqrt(
+        jnp.sum(divide(form.rows(point.x), units.row) ** 2) + jnp.sum((point.x / units.variable) ** 2)
+    )
+    weight = jnp.where((slope > 0) & (distance > 0), 0.7 * slope / distance, 1)
+    inertia = jnp.where(remembered > 0, remembered, weight / units.variable**2)
+    return Balance(inertia, form.jacobian(point.x).row_squares(1 / inertia))
+
+
+def rescale(form: StandardForm, point: Point, balance: Balance, damping: Array, guess: Array) -> Metric:
+    """Step sizes with `1 / T >= H + J' S J` here. Half of H would be stable, but leaves the steps ringing."""
+    (x, y), rows, pieces = point, form.rows(point.x), form.row_terms.pieces
+    hessian, jacobian = form.hessian(x, y), form.jacobian(x)
+    curvature = hessian.diagonal(balance.inertia)
+    give = form.row_terms.pool(jacobian.row_squares(1 / (curvature + balance.inertia)), jnp.max)
+    dual = divide(_DUAL_SHARE, give, 1)
+    is_slack = (y == 0) & (pieces.low < rows) & (rows < pieces.high) & jnp.isinf(pieces.slope_above)
+    felt = jnp.where(is_slack, _SLACK_SHARE * dual, dual)
+    stiffness = curvature + jacobian.column_squares(felt) + _LEAST_INERTIA * balance.inertia
+    unit = lax.rsqrt(form.regularizer.pool(stiffness, jnp.max))
+
+    def power_step(_: int, w: Array) -> Array:
+        v = unit * w * lax.rsqrt(jnp.sum(w * w) + jnp.finfo(w.dtype).tiny)
+        return unit * (hessian.apply(v) + jacobian.transposed(felt * jacobian.apply(v)))
+
+    # The diagonal has the right shape; the largest eigenvalue in its metric gives the common factor.
+    # The probe brings back directions that were slack in the last block.
+    stiffest = lax.fori_loop(
+        0, _POWER_STEPS, power_step, guess + probe(form.n, x.dtype) * (0.1 / form.n**0.5)
+    )
+    largest = jnp.sqrt(jnp.sum(stiffest**2))
+    primal = unit**2 / (1.05 * jnp.maximum(largest, 0.5) * damping)
+    lower, upper = _reachable(form, x, form.lower), _reachable(form, x, form.upper)
+    return Metric(primal, dual, lower, upper, divide(stiffest, largest), form.anchor(x))
+
+
+def _reachable(form: StandardForm, x: Array, bound: Array) -> Array:
+    if form.objective_structure.quadratic or not form.has_bounds:
+        return bound
+    is_steep = jnp.isfinite(bound) & ~jnp.isfinite(
+        form.gradient(jnp.where(jnp.isfinite(bound), bound, form.x0))
+    )
+    return jnp.where(is_steep, bound + _EDGE_SHARE * (x - bound), bound)

@@ -1,0 +1,130 @@
+"""Small array helpers that the whole package shares."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+T = TypeVar("T")
+PyTree = Any
+NUMBERS = (bool, int, float, np.number, np.bool_)
+
+
+def is_number_list(value: Any) -> bool:
+    """Whether this is a list of scalars, or of such lists, which counts as one array."""
+
+    def is_entry(item: Any) -> bool:
+        return isinstance(item, NUMBERS) or getattr(item, "shape", None) == () or is_number_list(item)
+
+    return isinstance(value, list) and bool(value) and all(map(is_entry, value))
+
+
+def full_precision() -> Any:
+    """A context that traces float32 products at full precision, which accelerators do not default to."""
+    return jax.default_matmul_precision("highest")
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def promoted(tree: PyTree) -> PyTree:
+    """The tree with arrays for its numbers and its lists of numbers. Only traced values go to a device."""
+
+    def promote(leaf: Any) -> Any:
+        return leaf if isinstance(leaf, jax.Array) else (jnp if is_traced(leaf) else np).asarray(leaf)
+
+    return jax.tree.map(promote, tree, is_leaf=is_number_list)
+
+
+def known(value: Any) -> np.ndarray | None:
+    """The value on the host, or None if it is traced or partly held by another process."""
+    if isinstance(value, jax.core.Tracer) or not getattr(value, "is_fully_addressable", True):
+        return None
+    return np.asarray(value)
+
+
+def clip(v: Array, lower: Any, upper: Any) -> Array:
+    """Like `jnp.clip`, but an entry on a limit follows that limit in derivatives, and not half of it."""
+    return jnp.where(v <= lower, lower, jnp.where(v >= upper, upper, v))
+
+
+def largest(v: Array) -> Array:
+    """The largest magnitude, zero for an empty array."""
+    return jnp.max(jnp.abs(v), initial=0)
+
+
+def divide(top: Any, bottom: Array, otherwise: Any = 0) -> Array:
+    """`top / bottom`, or `otherwise` where `bottom` is zero."""
+    return jnp.where(bottom == 0, otherwise, top / jnp.where(bottom == 0, 1, bottom))
+
+
+def finite_part(v: Array) -> Array:
+    return jnp.where(jnp.isfinite(v), v, 0)
+
+
+def positive_or(value: Array, fallback: Any) -> Array:
+    """An estimate, unless a degenerate problem has made it zero, infinite or NaN."""
+    return jnp.where((value > 0) & jnp.isfinite(value), value, fallback)
+
+
+def norm(v: Array) -> Array:
+    """The Euclidean norm along the last axis, which is kept; its derivative at zero is zero."""
+    squared = jnp.sum(v * v, axis=-1, keepdims=True)
+    return jnp.where(squared == 0, 0, jnp.sqrt(jnp.where(squared == 0, 1, squared)))
+
+
+def probe(size: int, dtype: Any, seed: Any = 0) -> Array:
+    """A fixed vector of scattered signs and magnitudes between 0.5 and 1.5, far cheaper than a random one."""
+    bits = (lax.iota(jnp.uint32, size) + jnp.uint32(size) * jnp.uint32(seed) + 1) * jnp.uint32(0x9E3779B1)
+    bits = (bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA77)
+    uniform = ((bits ^ (bits >> 13)) >> 8).astype(dtype) / 2**23 - 1
+    return jnp.where(uniform < 0, uniform - 0.5, uniform + 0.5)
+
+
+def select(condition: Array, if_true: T, if_false: T) -> T:
+    """`jnp.where` over two pytrees of one structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def when(condition: Array, update: Callable[[T], T], value: T) -> T:
+    """`update(value)` if the condition holds, else `value`.
+
+    Under `vmap` a `lax.cond` always runs both branches. This loop of at most one turn runs only if
+    some lane needs it. It cannot be differentiated in reverse.
+    """
+    return lax.while_loop(lambda c: c[0], lambda c: (jnp.zeros_like(c[0]), update(c[1])), (condition, value))[
+        1
+    ]
+
+
+class Layout:
+    """Where the leaves of a pytree lie in one flat vector."""
+
+    treedef: Any
+
+    def __init__(self, tree: PyTree, dtype: Any) -> None:
+        leaves, self.treedef = jax.tree.flatten(tree)
+        self.shapes = [tuple(leaf.shape) for leaf in leaves]
+        self.sizes = [math.prod(shape) for shape in self.shapes]
+        self.starts = [sum(self.sizes[:index]) for index in range(len(leaves))]
+        self.size, self.dtype = sum(self.sizes), dtype
+
+    def ravel(self, tree: PyTree) -> Array:
+        return join([jnp.ravel(leaf) for leaf in self.treedef.flatten_up_to(tree)], self.dtype)
+
+    def unravel(self, flat: Array) -> PyTree:
+        spans = zip(self.starts, self.sizes, self.shapes)
+        return self.treedef.unflatten(
+            [flat[start : start + size].reshape(shape) for start, size, shape in spans]
+        )
+
+
+def join(pieces: list[Any], dtype: Any) -> Array:
+    """Concatenates vectors, of which there may be none."""
+    pieces = [jnp.asarray(piece, dtype) for piece in pieces]
+    return lax.concatenate(pieces, 0) if pieces else jnp.zeros(0, dtype)

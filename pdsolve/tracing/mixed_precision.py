@@ -1,0 +1,105 @@
+"""Halves the memory that a float64 step reads, with no loss in the limit.
+
+Near a point whose product `M @ u0` is known, `M @ u = M @ u0 + M @ (u - u0)`. The second term is taken in
+float32. Its rounding is relative to `u - u0`, so it vanishes as an iteration converges.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pdsolve.tracing.capture import trace
+from pdsolve.tracing.program import Op, Program, run, split
+from pdsolve.tracing.stored import stored
+
+T = TypeVar("T")
+
+_FEWEST_ENTRIES = 2**12  # a smaller matrix stays in the nearest cache as it is
+_FULL = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
+
+
+class _Product(NamedTuple):
+    """A product with a constant matrix, by the slots of that and of the vector."""
+
+    matrix: int
+    vector: int
+    in_single: Callable[[Array, Array, dict[int, Any]], Array]
+
+
+def near(fn: Callable[[T], T], point: T) -> Callable[[T], T]:
+    """`fn`, for arguments near `point`. This evaluates it there, if it has a large product."""
+    jaxpr, structure = trace(fn, point)
+    program, data = split(jaxpr)
+    products = _large_products(program)
+    if not products:
+        return lambda point: structure.unflatten(program.evaluate(data, jax.tree.leaves(point)))
+    base = run(program.ops, program.slots(data, jax.tree.leaves(point)))
+    singles = {index: jnp.asarray(base[p.matrix], jnp.float32) for index, p in products.items()}
+    results = {program.ops[index].outputs[0] for index in products}
+
+    def call(point: T) -> T:
+        values = program.slots(data, jax.tree.leaves(point))
+        for index, op in enumerate(program.ops):
+            if product := products.get(index):
+                move = (values[product.vector] - base[product.vector]).astype(jnp.float32)
+                values[op.outputs[0]] = base[op.outputs[0]] + product.in_single(singles[index], move, base)
+            elif op.name == "stored" and op.inputs[0] in results:  # nothing gathers from it in float64
+                values[op.outputs[0]] = values[op.inputs[0]]
+            else:
+                run([op], values)
+        return structure.unflatten([values[slot] for slot in program.results])  # type: ignore[no-any-return]
+
+    return call
+
+
+def _large_products(program: Program) -> dict[int, _Product]:
+    """By the index of the operation that finishes each."""
+    varying, makers, found = set(program.arguments), dict[int, Op](), {}
+
+    def factors(op: Op | None, name: str) -> tuple[int, int] | None:
+        """The slots of a large constant and of what varies, if `op` multiplies them."""
+        if op is None or op.name != name or sum(slot in varying for slot in op.inputs) != 1:
+            return None
+        fixed, moving = sorted(op.inputs, key=varying.__contains__)
+        is_double = all(program.avals[slot].dtype == jnp.float64 for slot in op.inputs + op.outputs)
+        return (fixed, moving) if is_double and program.avals[fixed].size >= _FEWEST_ENTRIES else None
+
+    for index, op in enumerate(program.ops):
+        if varying.isdisjoint(op.inputs):
+            continue
+        if pair := factors(op, "dot_general"):
+            if program.avals[pair[0]].size > 2 * program.avals[pair[1]].size:
+                found[index] = _dense(op, *pair)
+        elif op.name == "scatter-add" and varying.isdisjoint(op.inputs[:2]):
+            pair = factors(makers.get(op.inputs[2]), "mul")
+            gather = makers.get(pair[1]) if pair else None
+            is_linear = gather and gather.name == "gather" and not gather.params["fill_value"]
+            if pair and gather and is_linear and gather.inputs[1] not in varying:
+                source = makers.get(gather.inputs[0])
+                vector = source.inputs[0] if source and source.name == "stored" else gather.inputs[0]
+                found[index] = _Product(pair[0], vector, _sparse(gather, op))
+        varying.update(op.outputs)
+        makers.update(dict.fromkeys(op.outputs, op))
+    return found
+
+
+def _dense(dot: Op, matrix: int, vector: int) -> _Product:
+    single = dot._replace(params=dot.params | {"preferred_element_type": None, "precision": _FULL})
+    order = 1 if dot.inputs[0] == matrix else -1
+    return _Product(matrix, vector, lambda M, u, _: single.apply(*(M, u)[::order])[0])
+
+
+def _sparse(gather: Op, scatter: Op) -> Callable[..., Array]:
+    """Gathering, scaling and scattering, as `Sparse` and `segment_sum` do."""
+
+    def in_single(values: Array, u: Array, base: dict[int, Any]) -> Array:
+        terms = values * gather.apply(stored(u), base[gather.inputs[1]])[0]
+        zeros, rows = jnp.zeros_like(base[scatter.inputs[0]], jnp.float32), base[scatter.inputs[1]]
+        return lax.scatter_add(
+            zeros, rows, terms, scatter.params["dimension_numbers"], mode=scatter.params["mode"]
+        )
+
+    return in_single

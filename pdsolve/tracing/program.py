@@ -1,0 +1,235 @@
+"""Splits a Python function into its structure, which is static, and the data that it captures.
+
+Two functions that differ only in captured arrays or scalars get equal `Program`s, so `jit` compiles
+them once, and the data can be batched and differentiated like any argument.
+"""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
+
+from pdsolve.tracing.arrays import PyTree, full_precision, known
+from pdsolve.tracing.capture import trace
+from pdsolve.tracing.node import Node
+
+CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+
+
+class Op(NamedTuple):
+    """One primitive, whose inputs and outputs are numbered slots."""
+
+    primitive: Primitive
+    params: dict[str, Any]
+    inputs: tuple[int, ...]
+    outputs: tuple[int, ...]
+
+    @property
+    def name(self) -> str:
+        return self.primitive.name
+
+    def apply(self, *operands: Any) -> list[Any]:
+        result = self.primitive.bind(*operands, **self.primitive.get_bind_params(self.params))
+        return list(result) if self.primitive.multiple_results else [result]
+
+
+def run(ops: Iterable[Op], values: dict[int, Any]) -> dict[int, Any]:
+    """Adds the results of the operations to the values of the slots, and returns those."""
+    for op in ops:
+        values.update(zip(op.outputs, op.apply(*(values[slot] for slot in op.inputs))))
+    return values
+
+
+class Program:
+    """A jaxpr with its inner `jit`s inlined and its data left out, compared by structure.
+
+    Attributes:
+        ops: the operations, in order.
+        avals: the shape and dtype of each slot.
+        arguments: the slots of the function's arguments.
+        captured: the slots of its data.
+        fixed: the values of the slots that are structure: indices, and the exponent 2.
+        results: the slots that it returns.
+    """
+
+    def __init__(self) -> None:
+        self.ops: list[Op] = []
+        self.avals: list[Any] = []
+        self.arguments: list[int] = []
+        self.captured: list[int] = []
+        self.fixed: dict[int, Any] = {}
+        self.results: list[int] = []
+        self._identity: Hashable = None
+        self._hash = 0
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, Program) and self._identity == other._identity)
+
+    def __repr__(self) -> str:
+        return f"Program({len(self.ops)} operations)"
+
+    def slots(self, captured: Sequence[Any], arguments: Sequence[Any] = ()) -> dict[int, Any]:
+        """The values that are known before the first operation."""
+        return {**self.fixed, **dict(zip(self.captured, captured)), **dict(zip(self.arguments, arguments))}
+
+    def evaluate(self, captured: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
+        values = run(self.ops, self.slots(captured, arguments))
+        return [values[slot] for slot in self.results]
+
+    def partly(self, captured: Sequence[Any]) -> tuple[dict[int, Any], list[Op]]:
+        """The values of the slots that do not depend on the arguments, and the operations that do."""
+        constants, varying = self.slots(captured), []
+        for op in self.ops:
+            if all(slot in constants for slot in op.inputs):
+                run([op], constants)
+            else:
+                varying.append(op)
+        return constants, varying
+
+    def _seal(self, with_rules: bool) -> None:
+        self._identity = (
+            tuple((op.primitive, op.inputs, _op_key(op, self.avals, with_rules)) for op in self.ops),
+            tuple((aval.shape, aval.dtype) for aval in self.avals),
+            tuple((slot, _value_key(value)) for slot, value in self.fixed.items()),
+            (tuple(self.arguments), tuple(self.captured), tuple(self.results)),
+        )
+        self._hash = hash(self._identity)
+
+
+def split(jaxpr: Any) -> tuple[Program, list[Any]]:
+    """The structure and the data of an open or closed jaxpr. Such a program is not yet comparable."""
+    program, data, seen = Program(), [], dict[int, int]()
+
+    def new_slot(aval: Any) -> int:
+        program.avals.append(aval)
+        return len(program.avals) - 1
+
+    def capture(value: Any, aval: Any) -> int:
+        program.captured.append(new_slot(aval))
+        data.append(value if isinstance(value, jax.Array) else np.asarray(value, aval.dtype))
+        return program.captured[-1]
+
+    def literal(atom: Any, reader: str) -> int:
+        is_number = jnp.issubdtype(atom.aval.dtype, jnp.inexact) or reader in (
+            "convert_element_type",
+            "jit",
+            "",
+        )
+        if np.ndim(atom.val) or (is_number and not (reader == "pow" and atom.val == 2)):
+            return capture(atom.val, atom.aval)
+        program.fixed[new_slot(atom.aval)] = atom.val
+        return len(program.avals) - 1
+
+    def inline(closed: Any, inputs: Sequence[int]) -> list[int]:
+        body = getattr(closed, "jaxpr", closed)
+        slot_of = dict(zip(body.invars, inputs))
+        for var, value in zip(body.constvars, getattr(closed, "consts", ())):
+            if id(value) not in seen:
+                seen[id(value)] = capture(value, var.aval)
+            slot_of[var] = seen[id(value)]
+
+        def read(atoms: Sequence[Any], reader: str) -> list[int]:
+            return [literal(atom, reader) if isinstance(atom, Literal) else slot_of[atom] for atom in atoms]
+
+        for eqn in body.eqns:
+            operands = read(eqn.invars, eqn.primitive.name)
+            if eqn.primitive.name == "jit":
+                outputs = inline(eqn.params["jaxpr"], operands)
+            else:
+                outputs = [new_slot(var.aval) for var in eqn.outvars]
+                program.ops.append(Op(eqn.primitive, eqn.params, tuple(operands), tuple(outputs)))
+            slot_of.update(zip(eqn.outvars, outputs))
+        return read(body.outvars, "")
+
+    program.arguments = [new_slot(var.aval) for var in getattr(jaxpr, "jaxpr", jaxpr).invars]
+    program.results = inline(jaxpr, program.arguments)
+    return program, data
+
+
+def _value_key(value: Any) -> Hashable:
+    array = None if jax.dtypes.issubdtype(jax.typeof(value).dtype, jax.dtypes.extended) else known(value)
+    return object() if array is None else array.tobytes()
+
+
+def _param_key(param: Any, with_rules: bool) -> Hashable:
+    if isinstance(param, Jaxpr | ClosedJaxpr):
+        program, data = split(param)
+        program._seal(with_rules)
+        return program._identity, tuple(map(_value_key, data))
+    if isinstance(param, tuple | list):
+        return tuple(_param_key(item, with_rules) for item in param)
+    return param if isinstance(param, Hashable) else object()
+
+
+def _op_key(op: Op, avals: list[Any], with_rules: bool) -> Hashable:
+    if op.name not in CUSTOM_RULES:
+        return tuple((name, _param_key(param, with_rules)) for name, param in op.params.items())
+    return _param_key(op.params["call_jaxpr"], False), _rule_key(op, avals) if with_rules else None
+
+
+def _rule_key(op: Op, avals: list[Any]) -> Hashable:
+    """A custom derivative is an opaque closure that may hold data, so it is known by what it computes."""
+
+    def pull_back(*operands: Any) -> Any:
+        first = op.params.get("num_consts", 0)
+        outputs, pull = jax.vjp(lambda *rest: op.apply(*operands[:first], *rest), *operands[first:])
+        return [part for part in pull(outputs) if part.dtype != jax.dtypes.float0]
+
+    operands = [jax.ShapeDtypeStruct(avals[slot].shape, avals[slot].dtype) for slot in op.inputs]
+    try:
+        return _param_key(jax.make_jaxpr(pull_back)(*operands), False)
+    except Exception:  # whatever cannot be differentiated here is equal to nothing, which is always safe
+        return object()
+
+
+class Traced(Node):
+    """A function as a pytree: its leaves are the data that it captured, and the rest is static."""
+
+    static_fields = ("program", "in_tree", "out_tree")
+    in_tree: Any
+    out_tree: Any
+
+    def __init__(self, fn: Callable[..., Any], *examples: PyTree) -> None:
+        """Traces `fn` on arguments with the shapes and dtypes of `examples`."""
+        with full_precision():
+            jaxpr, self.out_tree = trace(fn, *examples)
+            self.program, data = split(jaxpr)
+            self.program._seal(with_rules=True)
+        self.captured = [leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in data]
+        self.in_tree = jax.tree.structure(examples)
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        avals = [self.program.avals[slot] for slot in self.program.arguments]
+        leaves = [
+            jnp.asarray(leaf, aval.dtype) for leaf, aval in zip(self.in_tree.flatten_up_to(args), avals)
+        ]
+        for leaf, aval in zip(leaves, avals):
+            if leaf.shape != aval.shape:
+                raise ValueError(
+                    f"A function that was traced for shape {aval.shape} was called with shape {leaf.shape}. "
+                    "Build a new Problem for new shapes, and pass a stacked one to solve_batch."
+                )
+        return self.out_tree.unflatten(self.program.evaluate(self.captured, leaves))
+
+    @property
+    def output(self) -> PyTree:
+        """The shapes and dtypes of the result."""
+        avals = [self.program.avals[slot] for slot in self.program.results]
+        return self.out_tree.unflatten([jax.ShapeDtypeStruct(aval.shape, aval.dtype) for aval in avals])
+
+
+def operations(tree: PyTree) -> set[str]:
+    """The names of the primitives that the traced functions in a pytree use."""
+    return {op.name for program in programs(tree) for op in program.ops}
+
+
+def programs(tree: PyTree) -> list[Program]:
+    """The programs of the traced functions in a pytree."""
+    is_function = lambda node: isinstance(node, Traced)
+    return [node.program for node in jax.tree.leaves(tree, is_leaf=is_function) if is_function(node)]

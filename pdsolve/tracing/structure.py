@@ -1,0 +1,213 @@
+"""Reads from a function's program whether it is affine, quadratic or separable, and what it costs.
+
+The reading is conservative: an operation that is not listed here counts as nonlinear and coupling.
+"""
+
+import math
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from pdsolve.tracing.capture import trace
+from pdsolve.tracing.program import CUSTOM_RULES, Op, Program, split
+
+# Each output entry is a copy of one input entry.
+REARRANGING = frozenset(
+    {"broadcast_in_dim", "concatenate", "dynamic_slice", "dynamic_update_slice", "gather", "pad", "reshape"}
+    | {"rev", "scatter", "slice", "split", "squeeze", "stack", "tile", "transpose", "unstack"}
+)
+COPYING = frozenset(
+    {"convert_element_type", "copy", "device_put", "reshard", "select_n", "sharding_constraint", "stored"}
+)
+SUMMING = frozenset({"add", "add_any", "cumsum", "reduce_sum", "reduce_window_sum", "scatter-add"})
+BILINEAR = frozenset({"conv_general_dilated", "dot_general", "mul"})
+_LINEAR = REARRANGING | COPYING | SUMMING | {"neg", "sub", "fft", "real", "imag", "complex", "conj"}
+_TRANSCENDENTAL = frozenset(
+    {
+        "acos",
+        "acosh",
+        "asin",
+        "asinh",
+        "atan",
+        "atanh",
+        "cbrt",
+        "cos",
+        "cosh",
+        "digamma",
+        "erf",
+        "erfc",
+        "exp",
+    }
+    | {
+        "exp2",
+        "expm1",
+        "lgamma",
+        "log",
+        "log1p",
+        "logistic",
+        "pow",
+        "rsqrt",
+        "sin",
+        "sinh",
+        "sqrt",
+        "tan",
+        "tanh",
+    }
+)
+ELEMENTWISE = (
+    _TRANSCENDENTAL
+    | COPYING
+    | {
+        "abs",
+        "add",
+        "add_any",
+        "and",
+        "clamp",
+        "div",
+        "eq",
+        "ge",
+        "gt",
+        "integer_pow",
+        "is_finite",
+        "le",
+        "lt",
+    }
+    | {"max", "min", "mul", "ne", "neg", "not", "or", "sign", "square", "sub"}
+)
+NONPOLYNOMIAL = 3
+FEW_PASSES = 12  # a matrix that takes no more evaluations to form is read off the data, not worked out
+_ADDITIVE, _COUPLED = "additive", "coupled"
+
+
+class Structure(NamedTuple):
+    """What is known of a function.
+
+    Attributes:
+        degree: 0 constant, 1 affine, 2 quadratic, `NONPOLYNOMIAL` anything else.
+        separable: every output is a sum of functions of one coordinate each, so Hessians are diagonal.
+        cost: about how many multiply-adds an evaluation takes.
+    """
+
+    degree: int
+    separable: bool
+    cost: int
+
+    @property
+    def affine(self) -> bool:
+        return self.degree <= 1
+
+    @property
+    def quadratic(self) -> bool:
+        return self.degree <= 2
+
+
+class _Slot(NamedTuple):
+    """How a value depends on x.
+
+    If each entry depends on one coordinate, `view` names the rearrangement of x that tells which, so
+    that values with equal views combine entry by entry without coupling. Otherwise it is `_ADDITIVE`
+    (sums of such entries) or `_COUPLED`.
+    """
+
+    degree: int = 0
+    view: Hashable = None
+
+
+def analyze(fn: Callable[[Any], Any], x: Any) -> Structure:
+    """The structure of `fn` as a function of the pytree `x`."""
+    program, _ = split(trace(fn, x)[0])
+    return structure_of(program, len(program.arguments))
+
+
+def work(fn: Callable[[Any], Any], x: Any) -> int:
+    """About how many multiply-adds `fn(x)` takes, those on its constants included."""
+    program, _ = split(trace(fn, x)[0])
+    return sum(_cost(program, op) for op in program.ops)
+
+
+def structure_of(program: Program, variables: int) -> Structure:
+    """The structure of a program as a function of its first `variables` arguments."""
+    results, cost = _propagate(program, [_Slot(1, ("x", index)) for index in range(variables)])
+    degree = max((slot.degree for slot in results), default=0)
+    return Structure(degree, all(slot.view != _COUPLED for slot in results), cost)
+
+
+def _propagate(program: Program, arguments: Sequence[_Slot]) -> tuple[list[_Slot], int]:
+    slots, cost = dict(zip(program.arguments, arguments)), 0
+    for op in program.ops:
+        inputs = [slots.get(slot, _Slot()) for slot in op.inputs]
+        if not op.outputs or not any(slot.degree for slot in inputs):
+            continue
+        if op.name in CUSTOM_RULES:
+            inner, inner_cost = _propagate(split(op.params["call_jaxpr"])[0], inputs)
+            outputs = [_Slot(NONPOLYNOMIAL, slot.view or _COUPLED) for slot in inner]
+            cost += inner_cost
+        else:
+            degree = min(_degree(program, op, [slot.degree for slot in inputs]), NONPOLYNOMIAL)
+            outputs = [_Slot(degree, _view(program, op, inputs, index)) for index in range(len(op.outputs))]
+            cost += _cost(program, op)
+        slots.update(zip(op.outputs, outputs))
+    return [slots.get(slot, _Slot()) for slot in program.results], cost
+
+
+def _degree(program: Program, op: Op, degrees: list[int]) -> int:
+    if not jnp.issubdtype(program.avals[op.outputs[0]].dtype, jnp.inexact):
+        return NONPOLYNOMIAL
+    if op.name in _LINEAR or (op.name == "div" and degrees[1] == 0):
+        return max(degrees)
+    if op.name in BILINEAR:
+        return sum(degrees)
+    if op.name == "square" or (op.name == "pow" and op.inputs[1] in program.fixed):
+        return 2 * degrees[0]
+    if op.name == "integer_pow" and op.params["y"] > 0:
+        return op.params["y"] * degrees[0]
+    return NONPOLYNOMIAL
+
+
+def _view(program: Program, op: Op, inputs: list[_Slot], output: int) -> Hashable:
+    views = {slot.view for slot in inputs if slot.degree}
+    if _COUPLED in views:
+        return _COUPLED
+    floating = all(
+        jnp.issubdtype(program.avals[index].dtype, jnp.inexact)
+        for index, s in zip(op.inputs, inputs)
+        if s.degree
+    )
+    if _ADDITIVE not in views:
+        if op.name in ELEMENTWISE and len(views) == 1:
+            return views.pop()
+        if op.name in REARRANGING and floating:
+            # Indices that are data cannot be compared, so such a view equals no other.
+            operands = [
+                (s.view, program.avals[i].shape) if s.degree else object() for i, s in zip(op.inputs, inputs)
+            ]
+            return op.name, str(op.params), output, tuple(operands)
+        if op.name == "dot_general" and len(views) == 1 and _pairs_entries(program, op):
+            return _ADDITIVE
+    is_linear = floating and _degree(program, op, [min(slot.degree, 1) for slot in inputs]) == 1
+    return _ADDITIVE if is_linear else _COUPLED
+
+
+def _pairs_entries(program: Program, op: Op) -> bool:
+    """Whether a product multiplies only entries at equal positions, as `x @ log(x)` does."""
+    (left, right), (left_batch, right_batch) = op.params["dimension_numbers"]
+    ranks = {len(program.avals[slot].shape) for slot in op.inputs}
+    return left == right and left_batch == right_batch and ranks == {len(left) + len(left_batch)}
+
+
+def _cost(program: Program, op: Op) -> int:
+    shapes = [program.avals[slot].shape for slot in op.inputs]
+    size = math.prod(program.avals[op.outputs[0]].shape) if op.outputs else 0
+    if op.name == "dot_general":
+        return size * math.prod(shapes[0][axis] for axis in op.params["dimension_numbers"][0][0])
+    if op.name == "scan":
+        body, _ = split(op.params["jaxpr"])
+        return op.params["length"] * (100 + sum(_cost(body, inner) for inner in body.ops))
+    if op.name in ("gather", "scatter", "scatter-add"):
+        return 4 * (size if op.name == "gather" else math.prod(shapes[2]))
+    if op.name in REARRANGING:
+        return 0
+    return max([size, *map(math.prod, shapes)]) * (
+        16 if op.name in _TRANSCENDENTAL or op.name == "fft" else 1
+    )

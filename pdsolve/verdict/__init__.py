@@ -1,0 +1,1 @@
+"""What counts as solved, infeasible, unbounded or not convex."""

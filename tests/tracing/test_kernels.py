@@ -1,0 +1,110 @@
+"""Grouping operations into kernels must change no result, and must not hand XLA what it cannot compile."""
+
+import inspect
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+import pdsolve as pds
+from pdsolve.linalg import dense
+from pdsolve.tracing.capture import IS_TRIED_JAX
+from pdsolve.tracing.kernels import in_few_kernels
+from pdsolve.tracing.structure import ELEMENTWISE
+
+
+def is_unary(fn):
+    parameters = inspect.signature(fn).parameters if fn else {}
+    return [name for name, p in parameters.items() if p.default is p.empty] == ["x"]
+
+
+rng = np.random.default_rng(0)
+MATRIX, VECTOR = rng.standard_normal((400, 400)) / 20, rng.uniform(0.2, 0.8, 400)
+UNARY = [name for name in sorted(ELEMENTWISE) if is_unary(getattr(lax, name, None))]
+assert len(UNARY) > 25
+
+PROGRAMS = {
+    "entrywise": lambda A, v: [getattr(lax, name)(v) for name in UNARY] + [v**v, v**3],
+    "rearranged": lambda A, v: (v[::-1], v[::3], jnp.pad(v, 2), jnp.tile(v, 2), v[(9 * v).astype(int)], A.T),
+    "products with a vector": lambda A, v: (A @ v, v @ A, v @ v, A.reshape(4, 100, 400) @ v, A[:1] @ v),
+    "outer product": lambda A, v: jnp.einsum("i,j->ij", v, v) + A,
+    "matrix products": lambda A, v: (A @ A, A[:8, :3] @ A[:3, :8], jnp.einsum("ij,ij->i", A, A)),
+    "longest sums": lambda A, v: (A[:63, :65].sum(0), A[:63, :65].max(), jnp.argmax(v)),
+    "longer sums": lambda A, v: (A[:64, :64].sum(0), jnp.exp(A).max(1), A.ravel() @ A.ravel()),
+    "libraries": lambda A, v: (jnp.sort(v), jnp.cumsum(v), jnp.fft.rfft(v), jnp.linalg.inv(A[:5, :5])),
+    "scatter": lambda A, v: v.at[(9 * v).astype(int)].add(v),
+    "custom rules": lambda A, v: (jax.nn.relu(v - 0.5), jnp.logaddexp(v, 1), jnp.diagonal(A)),
+    "branches": lambda A, v: lax.switch((3 * v[0]).astype(int), [lambda: v, lambda: A @ v, lambda: 0 * v]),
+    "empty": lambda A, v: (A[:0] @ v, v[:0] @ A[:0], v[:0].sum(), jnp.sort(v)[:0] + 1, jnp.sin(v[:0])),
+    "ignored operands": lambda A, v: jnp.where(False, jnp.sort(v), 1.0) + jnp.concatenate([v[:0], v]),
+}
+
+
+def marks(fn, *args):
+    return jax.jit(fn).lower(*args).as_text().count("xla_cpu_small_call")
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_results_are_unchanged(name, dtype):
+    def looped(A, v):
+        return lax.scan(lambda v, _: (jnp.tanh(v / 2 + 0.3) * 0.9, PROGRAMS[name](A, v)), v, length=2)
+
+    args = MATRIX.astype(dtype), VECTOR.astype(dtype)
+    grouped = jax.jit(lambda *args: in_few_kernels(lambda: looped(*args)))(*args)
+    for found, wanted in zip(jax.tree.leaves(grouped), jax.tree.leaves(jax.jit(looped)(*args)), strict=True):
+        np.testing.assert_allclose(
+            found, wanted, rtol=300 * np.finfo(dtype).eps, atol=300 * np.finfo(dtype).eps
+        )
+
+
+def test_operands_may_be_constant_equal_or_empty():
+    def outer(v):
+        same, constant, empty = v * 1, jnp.asarray(2.0) + 1, v[:0]
+        return in_few_kernels(lambda: jnp.sin(v) * constant + jnp.cos(same) + empty.sum())
+
+    np.testing.assert_allclose(jax.jit(outer)(VECTOR), 3 * np.sin(VECTOR) + np.cos(VECTOR))
+
+
+def nearest(target):
+    problem = pds.Problem(lambda x: jnp.sum((x - target) ** 2), jnp.zeros(3), inequality=jnp.sum)
+    return pds.solve(problem, pds.RescaledLALM()).x
+
+
+@pytest.mark.skipif(not IS_TRIED_JAX or jax.default_backend() != "cpu", reason="nothing is marked")
+def test_only_a_lone_solve_on_a_cpu_is_marked(monkeypatch):
+    target = jnp.arange(3.0)
+    assert marks(nearest, target) == 1
+    assert marks(jax.vmap(nearest), target[None]) == 0
+    assert "small_call" not in jax.export.export(jax.jit(nearest), platforms=["cuda"])(target).mlir_module()
+    monkeypatch.setenv("PDSOLVE_PLAIN_KERNELS", "1")
+    jax.clear_caches()
+    assert marks(nearest, target) == 0
+    jax.clear_caches()
+
+
+def test_an_untried_jax_takes_the_plain_path(monkeypatch):
+    monkeypatch.setattr("pdsolve.tracing.kernels.IS_TRIED_JAX", False)
+    monkeypatch.setattr("pdsolve.tracing.capture.IS_TRIED_JAX", False)
+    jax.clear_caches()
+    assert marks(nearest, jnp.arange(3.0)) == 0
+    np.testing.assert_allclose(nearest(jnp.arange(3.0)), [-1, 0, 1], atol=1e-5)
+    jax.clear_caches()
+
+
+@pytest.mark.parametrize("size", [1, 7, 32, 33, 60])
+def test_dense_algebra_matches_numpy(size):
+    B, rhs = MATRIX[: 2 * size, :size], VECTOR[:size]
+    np.testing.assert_allclose(dense.product(B.T, B), B.T @ B, atol=1e-14)
+    np.testing.assert_allclose(dense.gram(jnp.asarray(B.T)), B.T @ B, atol=1e-14)
+    matrix = jnp.asarray(B.T @ B)
+    np.testing.assert_array_equal(dense.diagonal(matrix), np.diag(matrix))
+    np.testing.assert_allclose(dense.definite_solver(matrix)(rhs), np.linalg.solve(matrix, rhs), rtol=1e-9)
+    assert np.isnan(dense.definite_solver(matrix.at[-1, -1].set(-1))(rhs)).any()
+
+
+def test_gram_of_very_long_rows():
+    rows = rng.standard_normal((3, 150_001))
+    np.testing.assert_allclose(dense.gram(jnp.asarray(rows)), rows @ rows.T, rtol=1e-9)

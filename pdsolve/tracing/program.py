@@ -4,7 +4,9 @@ Two functions that differ only in captured arrays or scalars get equal `Program`
 them once, and the data can be batched and differentiated like any argument.
 """
 
+import os
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -17,15 +19,20 @@ from pdsolve.tracing.capture import trace
 from pdsolve.tracing.node import Node
 
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+_LIBRARIES = tuple(f"{folder}{os.sep}" for folder in (Path(jax.__file__).parent, Path(__file__).parents[1]))
 
 
 class Op(NamedTuple):
-    """One primitive, whose inputs and outputs are numbered slots."""
+    """One primitive, whose inputs and outputs are numbered slots.
+
+    `source` is JAX's record of the user's line that called it. It is no part of a program's identity.
+    """
 
     primitive: Primitive
     params: dict[str, Any]
     inputs: tuple[int, ...]
     outputs: tuple[int, ...]
+    source: Any = None
 
     @property
     def name(self) -> str:
@@ -126,7 +133,7 @@ def split(jaxpr: Any) -> tuple[Program, list[Any]]:
         program.fixed[new_slot(atom.aval)] = atom.val
         return len(program.avals) - 1
 
-    def inline(closed: Any, inputs: Sequence[int]) -> list[int]:
+    def inline(closed: Any, inputs: Sequence[int], caller: Any = None) -> list[int]:
         body = getattr(closed, "jaxpr", closed)
         slot_of = dict(zip(body.invars, inputs))
         for var, value in zip(body.constvars, getattr(closed, "consts", ())):
@@ -139,17 +146,25 @@ def split(jaxpr: Any) -> tuple[Program, list[Any]]:
 
         for eqn in body.eqns:
             operands = read(eqn.invars, eqn.primitive.name)
+            source = caller or eqn.source_info
             if eqn.primitive.name == "jit":
-                outputs = inline(eqn.params["jaxpr"], operands)
+                # A library's jaxpr is cached, and remembers the line of whoever called it first.
+                inner = eqn.params["jaxpr"]
+                outputs = inline(inner, operands, source if _is_from_a_library(inner) else None)
             else:
                 outputs = [new_slot(var.aval) for var in eqn.outvars]
-                program.ops.append(Op(eqn.primitive, eqn.params, tuple(operands), tuple(outputs)))
+                program.ops.append(Op(eqn.primitive, eqn.params, tuple(operands), tuple(outputs), source))
             slot_of.update(zip(eqn.outvars, outputs))
         return read(body.outvars, "")
 
     program.arguments = [new_slot(var.aval) for var in getattr(jaxpr, "jaxpr", jaxpr).invars]
     program.results = inline(jaxpr, program.arguments)
     return program, data
+
+
+def _is_from_a_library(closed: Any) -> bool:
+    place = (closed.jaxpr.debug_info.func_src_info or "").partition(" at ")[2]
+    return not place or place.startswith(_LIBRARIES)
 
 
 def _value_key(value: Any) -> Hashable:

@@ -1,0 +1,25 @@
+"""A program keeps what its function meant when it was traced."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from pdsolve.tracing.program import Traced
+
+
+def functions_that_called(fn, primitive):
+    (op,) = [op for op in Traced(fn, np.ones(3)).program.ops if op.name == primitive]
+    return [frame.function_name for frame in op.source.traceback.frames if frame.file_name == __file__]
+
+
+def test_an_operation_knows_the_line_of_the_user():
+    def first(x):
+        return jnp.linalg.norm(x)
+
+    def second(x):
+        return jnp.linalg.norm(x)
+
+    assert functions_that_called(first, "sqrt")[0].endswith("first")
+    assert functions_that_called(second, "sqrt")[0].endswith("second")
+    assert functions_that_called(lambda x: jax.jit(second)(x), "sqrt")[0].endswith("second")
+    assert Traced(first, np.ones(3)).program == Traced(second, np.ones(3)).program

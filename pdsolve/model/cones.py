@@ -55,7 +55,8 @@ class PowerCone(Set):
                 f"PowerCone: alpha has shape {np.shape(self.alpha)}, but must be a scalar or broadcast to "
                 f"{v.shape[:-1]}, one for each cone."
             ) from None
-        return _project_power(v, alpha)
+        is_valid = (alpha > 0) & (alpha < 1)  # a traced one cannot be refused
+        return _project_power(jnp.where(is_valid[..., None], v, jnp.nan), alpha)
 
 
 def _triples(owner: str, v: Any) -> Array:
@@ -70,7 +71,8 @@ def _triples(owner: str, v: Any) -> Array:
 def _normalized(v: Array) -> tuple[Array, tuple[Array, ...]]:
     """A size, and the three entries over it. A projection on a cone scales, so the size is a constant."""
     tiny = float(jnp.finfo(v.dtype).tiny)
-    size = jnp.clip(jnp.abs(lax.stop_gradient(v)).max(-1, keepdims=True), tiny, 1 / tiny)
+    size = jnp.abs(lax.stop_gradient(v)).max(-1, keepdims=True)
+    size = jnp.where(size < tiny, 1, jnp.minimum(size, 1 / tiny))
     return size, jnp.unstack(v / size, axis=-1)
 
 
@@ -94,8 +96,8 @@ def _project_exponential(v: Array) -> Array:
     guess = jnp.sign(c) * jnp.log1p(jnp.abs(c) / jnp.maximum(a, b))
     x = _root(_off_the_plane, *lax.stop_gradient((low, guess, high)), (a, b, c))
 
-    shift = lax.stop_gradient(jnp.maximum(x, 0))  # against overflow
-    middle, last = jnp.exp(-shift), jnp.exp(x - shift)
+    small = jnp.exp(jnp.where(x < 0, x, -x))
+    middle, last = jnp.where(x < 0, 1, small), jnp.where(x < 0, small, 1)
     first = x * middle
     length = jnp.maximum(a * first + b * middle + c * last, 0) / (first**2 + middle**2 + last**2)
     nearest = [jnp.where(flat, face, length * ray) for face, ray in zip(on_face, (first, middle, last))]
@@ -118,47 +120,46 @@ def _project_power(v: Array, alpha: Array) -> Array:
     """The unknown is the logit of the share of `c` that is kept, which resolves shares near 0 and near 1."""
     size, (a, b, signed) = _normalized(v)
     eps = float(jnp.finfo(v.dtype).eps)
-    alpha = jnp.where((alpha > 0) & (alpha < 1), alpha, jnp.nan)  # a traced one cannot be refused
     c = jnp.where(signed < 0, -signed, signed)
     mean = (jnp.abs(a) ** alpha) * jnp.abs(b) ** (1 - alpha)
     inside = (a >= 0) & (b >= 0) & (mean >= c)
     polar = (a <= 0) & (b <= 0) & (mean >= c * alpha**alpha * (1 - alpha) ** (1 - alpha))
 
-    c += lax.stop_gradient(jnp.maximum(eps - c, 0))  # at zero, the derivative is its limit from above
-    a, b, c = (jnp.where(inside | polar, easy, entry) for easy, entry in zip((0, 0, 1), (a, b, c)))
+    lift = lax.stop_gradient(jnp.maximum(eps - c, 0))  # at zero, the derivative is its limit from above
+    c += lift
+    entries, powers = jnp.stack([a, b]), jnp.stack([alpha, 1 - alpha])
+    ratios = jnp.where(inside | polar, 0, entries / c)
     far = jnp.full_like(c, -2 * math.log(eps))
-    logit = _root(_above_the_surface, -far, jnp.zeros_like(c), far, (a, b, c, alpha))
+    logit = _root(_above_the_surface, -far, jnp.zeros_like(c), far, (ratios, powers))
 
-    kept, lost = _shares(logit)
-    product = c * kept * c * lost
-    nearest = [_raised(a, alpha * product)[0], _raised(b, (1 - alpha) * product)[0], signed * kept]
-    return _by_region(v, inside, polar, size * jnp.stack(nearest, axis=-1))
-
-
-def _above_the_surface(x: Array, a: Array, b: Array, c: Array, alpha: Array) -> tuple[Array, Array, Array]:
-    """`log(c / (a^alpha b^(1 - alpha)))` at the point that is stationary for the share with the logit `x`."""
-    kept, lost = _shares(x)
-    value, slope, terms = 0.0, 0.0, 1.0
-    for entry, power in [(a, alpha), (b, 1 - alpha)]:
-        raised, rise = _raised(entry, power * (c * kept * c * lost))
-        term = power * jnp.log(c * kept / raised)
-        value, terms = value + term, terms + jnp.abs(term)
-        slope += power * (raised * lost + rise * kept) / (raised + rise)
-    return value, slope, terms  # type: ignore[return-value]
+    kept, _, _, small = _stationary(logit, ratios, powers)
+    raised = jnp.where(ratios < 0, 0, entries) + c * small  # as `c * large`, its slope in c would cancel
+    last = c * kept - lift * lax.stop_gradient(kept)
+    nearest = jnp.stack([*raised, jnp.where(signed < 0, -last, last)], -1)
+    return _by_region(v, inside, polar, size * nearest)
 
 
-def _shares(logit: Array) -> tuple[Array, Array]:
-    """Two shares that sum to one. Unlike those of `sigmoid`, their derivatives suffer no cancellation."""
-    half = jnp.exp(logit / 2)
-    total = half + 1 / half
-    return half / total, 1 / (half * total)
+def _stationary(logit: Array, ratios: Array, powers: Array) -> tuple[Array, Array, Array, Array]:
+    """The shares of `c` that are kept and lost, and what optimality asks of `a` and `b`, in units of `c`.
+
+    The new entry and its rise over the old one have the product `power * kept * lost`. The rise is the
+    larger of the two where the old entry is negative.
+    """
+    kept, lost = 1 / (1 + jnp.exp(-logit)), 1 / (1 + jnp.exp(logit))  # `sigmoid`'s derivative would cancel
+    product = powers * kept * lost
+    large = (jnp.sqrt(ratios**2 + 4 * product) + jnp.where(ratios < 0, -ratios, ratios)) / 2
+    return kept, lost, large, product / large
 
 
-def _raised(entry: Array, product: Array) -> tuple[Array, Array]:
-    """The positive `u` and `u - entry` that have this product."""
-    large = (jnp.sqrt(entry**2 + 4 * product) + jnp.where(entry < 0, -entry, entry)) / 2
-    small = product / large
-    return jnp.where(entry < 0, small, large), jnp.where(entry < 0, large, small)
+def _above_the_surface(logit: Array, ratios: Array, powers: Array) -> tuple[Array, Array, Array]:
+    """`log(c / (a^alpha b^(1 - alpha)))` at the stationary point."""
+    kept, lost, large, small = _stationary(logit, ratios, powers)
+    negative = ratios < 0
+    top, bottom = jnp.log(jnp.where(negative, powers * lost, kept)), jnp.log(large)
+    values = jnp.where(negative, bottom - top, top - bottom)
+    slopes = jnp.where(negative, small * lost + large * kept, large * lost + small * kept) / (large + small)
+    mean = lambda pair: powers[0] * pair[0] + powers[1] * pair[1]
+    return mean(values), mean(slopes), mean(1 + jnp.abs(bottom))
 
 
 def _by_region(v: Array, inside: Array, polar: Array, otherwise: Array) -> Array:

@@ -9,9 +9,12 @@ import numpy as np
 import pytest
 from cvxpy.tests import solver_test_helpers as standard
 from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
 
 import pdsolve as pds
-from pdsolve.cvxpy import PDSolve, _batches
+from pdsolve.cvxpy import PDSolve
+from pdsolve.cvxpy.cones import batches, blocks_of
+from pdsolve.cvxpy.solver import _problem
 
 
 @pytest.mark.parametrize(
@@ -54,16 +57,52 @@ def test_every_kind_of_constraint_matches_clarabel_in_float32_mode():
     assert shapes[1:] == [(5, 8), (2, 3), (1, 3, 3), (2, 2, 2)]
 
 
+def test_exponential_and_power_cones_match_clarabel_and_prove_infeasibility():
+    x, t, most = cp.Variable(3), cp.Variable(2), cp.Parameter(value=2.0)
+    budget = cp.sum(x) <= most
+    growth = cp.ExpCone(t, np.ones(2), x[:2] + 0.5)
+    means = cp.PowCone3D(x[:2], x[1:], t + 0.5, [0.3, 0.6])
+    problem = cp.Problem(cp.Maximize(t @ [1, 2] + cp.sum(cp.entr(x))), [budget, growth, means, t >= -0.2])
+
+    def answer(**options):
+        problem.solve(**options)
+        return [problem.solution.opt_val, x.value, budget.dual_value, *growth.dual_value, *means.dual_value]
+
+    for ours, theirs in zip(answer(solver=PDSolve(), tol=1e-8), answer(solver=cp.CLARABEL), strict=True):
+        assert_allclose(ours, theirs, atol=2e-4, strict=True)
+
+    most.value = 0.2
+    assert problem.solve(solver=PDSolve()) == -np.inf and problem.status == cp.INFEASIBLE
+    # Each product is nonnegative at a feasible point, but their sum is negative even at the origin.
+    assert growth.dual_residual.max() < 1e-6 and means.dual_residual.max() < 1e-6
+    _, b, c = growth.dual_value
+    constants = 0.2 * budget.dual_value + 0.2 * problem.constraints[-1].dual_value.sum()
+    assert constants + np.sum(b + c / 2 + means.dual_value[2] / 2) < 0
+
+
+def test_matrices_of_many_sizes_are_padded_with_an_identity_and_stay_symmetric():
+    rng, x = np.random.default_rng(0), cp.Variable(4, value=[0.1, 0.2, -0.3, 0.7])
+    matrices = [cp.reshape(rng.normal(size=(k * k, 4)) @ x, (k, k), "C") + 3 for k in (1, 2, 3, 4, 5, 6)]
+    data, _, _ = cp.Problem(cp.Minimize(0), [M >> 0 for M in matrices]).get_problem_data(PDSolve())
+    _, *cones = _problem(data, blocks_of(data["param_prob"])).within
+    found = [np.asarray(M) for fn, _ in cones for M in fn(x.value)]
+    assert len(cones) == 3 and len(found) == 5
+    for padded, M in zip(found, matrices[::-1]):
+        expected = block_diag(np.eye(len(padded) - M.shape[0]), (M.value + M.value.T) / 2)
+        assert_allclose(padded, expected, atol=1e-14)
+        assert (padded == padded.T).all()
+
+
 @pytest.mark.parametrize("axes", [1, 2])
 def test_many_cones_make_few_batches_and_little_padding(axes):
     sizes = np.random.default_rng(0).integers(2, 60, 500)
     cones = [np.full((size,) * axes, index) for index, size in enumerate(sizes)]
-    batches = _batches(cones)
-    assert len(batches) <= 5 * axes
-    for padded in (padded for batch in batches for padded in batch):
+    found = batches(cones)
+    assert len(found) <= 5 * axes
+    for padded in (padded for batch in found for padded in batch):
         cone = cones[padded.max()]
         assert (padded >= 0).sum() == cone.size and padded.size <= 2 * cone.size
-    assert sorted(padded.max() for batch in batches for padded in batch) == list(range(500))
+    assert sorted(padded.max() for batch in found for padded in batch) == list(range(500))
 
 
 @pytest.fixture
@@ -121,10 +160,8 @@ def test_what_it_cannot_take(disc):
         disc[0].solve(solver=PDSolve(), eps=1e-3)
     with pytest.raises(ValueError, match="tol"):
         disc[0].solve(solver=PDSolve(), tol=-1)
-    x, k = cp.Variable(), cp.Variable(integer=True)
-    for objective in (cp.exp(x) - x, cp.abs(k - 0.5)):
-        with pytest.raises(cp.SolverError):
-            cp.Problem(cp.Minimize(objective)).solve(solver=PDSolve())
+    with pytest.raises(cp.SolverError):
+        cp.Problem(cp.Minimize(cp.abs(cp.Variable(integer=True) - 0.5))).solve(solver=PDSolve())
 
 
 def test_without_cvxpy_the_error_names_the_extra():

@@ -1,41 +1,26 @@
-"""pdsolve as a solver for CVXPY.
+"""The solver that `problem.solve` takes.
 
-CVXPY hands over `min x'Px/2 + c'x` with bounds on `x` and `b - Ax` in a product of cones, and expects
-the duals `z` of the Lagrangian term `z'(Ax - b)`.
+CVXPY hands over `min x'Px/2 + c'x` with bounds on `x` and `b - Ax` in a product of cones.
 """
 
 import time
 import warnings
-from collections import defaultdict
-from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import scipy.sparse
+from cvxpy import __version__ as cvxpy_version
+from cvxpy import settings
+from cvxpy.constraints import PSD, SOC, ExpCone, PowCone3D
+from cvxpy.reductions.solution import Solution as CvxpySolution
+from cvxpy.reductions.solution import failure_solution
+from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
 
 import pdsolve as pds
-
-try:
-    from cvxpy import __version__ as cvxpy_version
-    from cvxpy import settings
-    from cvxpy.constraints import PSD, SOC
-    from cvxpy.reductions.solution import Solution as CvxpySolution
-    from cvxpy.reductions.solution import failure_solution
-    from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
-    from cvxpy.reductions.solvers.utilities import extract_dual_value, get_dual_values
-except ModuleNotFoundError as error:
-    if error.name != "cvxpy":
-        raise
-    raise ModuleNotFoundError(
-        'pdsolve.cvxpy needs CVXPY, the `cvxpy` extra: run `pip install ".[cvxpy]"` in a clone of pdsolve.',
-        name="cvxpy",
-    ) from error
-
-__all__ = ["PDSolve"]
+from pdsolve.cvxpy.cones import Block, blocks_of
 
 _OPTIONS = ("tol", "max_steps")
-_MOST_EXACT_SIZES = 4
 
 
 class _Outcome(NamedTuple):
@@ -46,7 +31,7 @@ class _Outcome(NamedTuple):
 
 
 class PDSolve(ConicSolver):
-    """A CVXPY solver for LPs, QPs, SOCPs and SDPs: `problem.solve(solver=PDSolve(), tol=1e-8)`.
+    """A CVXPY solver for convex problems: `problem.solve(solver=PDSolve(), tol=1e-8)`.
 
     It works in float64 whatever JAX's configuration is. `problem.solve` takes `tol` and `max_steps`, as
     `pdsolve.solve` does, beside CVXPY's own `warm_start` and `verbose`. Afterwards
@@ -56,7 +41,8 @@ class PDSolve(ConicSolver):
         method: as in `pdsolve.solve`. It is given here because `problem.solve` has a `method` of its own.
     """
 
-    SUPPORTED_CONSTRAINTS: list[Any] = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, PSD]
+    SUPPORTED_CONSTRAINTS: list[Any] = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, PSD, ExpCone, PowCone3D]
+    EXP_CONE_ORDER: Any = [0, 1, 2]
     # CVXPY 1.6 would lose the bounds on their way to a conic solver. Left at False, they arrive as rows.
     BOUNDED_VARIABLES = tuple(map(int, cvxpy_version.split(".")[:2])) >= (1, 9)
 
@@ -97,7 +83,7 @@ class PDSolve(ConicSolver):
         cache = {} if solver_cache is None else solver_cache
         start = time.perf_counter()
         with jax.enable_x64(True), warnings.catch_warnings(action="ignore", category=pds.ConvergenceWarning):
-            blocks = _blocks(data)
+            blocks = blocks_of(data[settings.PARAM_PROB])
             solution = pds.solve(
                 _problem(data, blocks),
                 self.method,
@@ -123,7 +109,7 @@ class PDSolve(ConicSolver):
         multipliers = solution.certificate if status == settings.INFEASIBLE else solution.multipliers
         duals = np.zeros(data[settings.B].size)
         for block, y in zip(blocks, multipliers.within or ()):
-            duals += block.select.T @ y.ravel()
+            duals -= block.select.T @ y.ravel()
         return _Outcome(status, duals, solution, seconds)
 
     def invert(self, outcome: _Outcome, inverse_data: Any) -> CvxpySolution:
@@ -141,21 +127,11 @@ class PDSolve(ConicSolver):
         return CvxpySolution(status, value, primal_values, dual_values, stats)
 
 
-class _Block(NamedTuple):
-    """The constraint that `(select @ A @ x).reshape(offset.shape) + offset` lies in `set`.
-
-    Its multipliers `y` therefore add `select.T @ y` to CVXPY's duals.
-    """
-
-    select: scipy.sparse.csr_array
-    offset: np.ndarray
-    set: Any
-
-
-def _problem(data: dict[str, Any], blocks: list[_Block]) -> "pds.Problem":
-    def within(block: _Block) -> tuple[Any, Any]:
-        A = pds.Sparse(block.select @ data[settings.A])
-        return lambda x: (A @ x).reshape(block.offset.shape) + block.offset, block.set
+def _problem(data: dict[str, Any], blocks: list[Block]) -> "pds.Problem":
+    def within(block: Block) -> tuple[Any, Any]:
+        # Sorted, the two rows of a symmetric pair add the same terms in the same order.
+        G = pds.Sparse((-block.select @ data[settings.A]).sorted_indices())
+        return block.within(lambda x: G @ x, block.select @ data[settings.B])
 
     c = np.asarray(data[settings.C], float)
     P = pds.Sparse((data[settings.P] + data[settings.P].T) / 2) if settings.P in data else None
@@ -165,62 +141,6 @@ def _problem(data: dict[str, Any], blocks: list[_Block]) -> "pds.Problem":
         within=[within(block) for block in blocks] or None,
         bounds=(data.get(settings.LOWER_BOUNDS), data.get(settings.UPPER_BOUNDS)),
     )
-
-
-def _blocks(data: dict[str, Any]) -> list[_Block]:
-    """One block for all the linear rows, and one for each batch of cones."""
-    dims, b = data[ConicSolver.DIMS], data[settings.B]
-    blocks = []
-    if start := dims.zero + dims.nonneg:
-        rows = np.arange(start)
-        limits = pds.sets.Box(np.where(rows < dims.zero, b[rows], -np.inf), b[rows])
-        blocks.append(_Block(_selection(rows, b.size), np.zeros(start), limits))
-
-    vectors, matrices = [], []
-    for size in dims.soc:
-        vectors.append(start + np.roll(np.arange(size), -1))  # CVXPY puts the bound on the norm first
-        start += size
-    for constraint in data[settings.PARAM_PROB].constr_map[PSD]:
-        shape = constraint.args[0].shape
-        rows = start + np.arange(constraint.size).reshape(shape, order="F")
-        matrices.extend(rows.reshape(-1, *shape[-2:]))
-        start += constraint.size
-
-    for rows in _batches(vectors):
-        select = _selection(rows, b.size)
-        blocks.append(_Block(-select, (select @ b).reshape(rows.shape), pds.sets.SecondOrderCone()))
-    for rows in _batches(matrices):
-        select = (
-            _selection(rows, b.size) + _selection(rows.mT, b.size)
-        ) / 2  # CVXPY means the symmetric part
-        blocks.append(_Block(-select, (select @ b).reshape(rows.shape), pds.sets.PSDCone()))
-    return blocks
-
-
-def _batches(cones: Iterable[np.ndarray]) -> list[np.ndarray]:
-    """Stacks the row numbers of cones into a few arrays, since each array is compiled on its own.
-
-    Where sizes are many, a cone joins a batch of up to twice its entries. It is padded in front with
-    zeros, marked -1, which change neither its projection nor its multipliers.
-    """
-    by_size = defaultdict(list)
-    for rows in cones:
-        by_size[rows.size].append(rows)
-    growth = 1 if len(by_size) <= _MOST_EXACT_SIZES else 2
-    batches: list[list[np.ndarray]] = []
-    for size in sorted(by_size, reverse=True):
-        group = np.stack(by_size[size])
-        if not batches or batches[-1][0][0].size > growth * size:
-            batches.append([])
-        missing = batches[-1][0].shape[-1] - group.shape[-1] if batches[-1] else 0
-        batches[-1].append(np.pad(group, [(0, 0)] + [(missing, 0)] * (group.ndim - 1), constant_values=-1))
-    return [np.concatenate(batch) for batch in batches]
-
-
-def _selection(rows: np.ndarray, total: int) -> scipy.sparse.csr_array:
-    """The matrix that picks these entries from a vector, and gives zero for -1."""
-    (places,) = np.nonzero(rows.ravel() >= 0)
-    return scipy.sparse.csr_array((np.ones(places.size), (places, rows.ravel()[places])), (rows.size, total))
 
 
 def _dual_value(duals: np.ndarray, start: int, constraint: Any) -> tuple[Any, int]:

@@ -17,7 +17,8 @@ from pdsolve.tracing.hoisting import hoisted
 from pdsolve.tracing.kernels import in_few_kernels
 from pdsolve.tracing.node import Node
 from pdsolve.verdict.certificates import UNDECIDED, Diagnosis, diagnose, screen
-from pdsolve.verdict.optimality import TELLING, Assessment, OptimalityTest, Sizes
+from pdsolve.verdict.optimality import TELLING, Assessment, OptimalityTest
+from pdsolve.verdict.sizes import Sizes
 
 _FEW_VARIABLES = 4000  # beyond these, calling kernels costs nothing beside running them
 _MOST_UNTESTED = 6  # blocks from one test to the next
@@ -108,7 +109,7 @@ def _iterate(
         diagnosis = diagnose(form, move.x, now, sizes, tol, rays)
         misses = jnp.where(jnp.isfinite(now.error), 0, carry.misses + 1)
         status = _status(diagnosis.status, now.error <= tol, misses)
-        improves = (now.error <= carry.best.error) | (jnp.isfinite(now.error) & (carry.best.error > TELLING))
+        improves = now.improves_on(carry.best) | (now.error <= tol)
         has_ray = (status == int(Status.INFEASIBLE)) | (status == int(Status.UNBOUNDED))
         best = select(improves | has_ray, now, carry.best)
         progress = Progress(blocks * block, carry.best.error, best.error, tol)
@@ -124,6 +125,7 @@ def _iterate(
         start.x,
         start.y,
         jnp.zeros_like(start.x),
+        jnp.zeros_like(start.y),
         jnp.zeros_like(start.y),
         infinity,
         Residuals(*[infinity] * 3),
@@ -172,6 +174,6 @@ def _assess(test: OptimalityTest, stage: Method, state: Any) -> tuple[Assessment
     points = jax.tree.map(lambda *leaves: jnp.stack(leaves), last, average._replace(x=form.clip(average.x)))
     judged = lax.map(lambda point: test.assess(*point), points)
     errors, prices = judged[0].error, jnp.abs(points.y).max(0)
-    merits = judged[0].objective + 2 * jax.vmap(form.violation)(judged[0].rows) @ prices
+    merits = judged[0].objective + 2 * judged[0].violation @ prices
     scores = jnp.where((errors.min() <= jnp.maximum(TELLING, test.tol)) | jnp.isinf(errors), errors, merits)
     return jax.tree.map(lambda pair: jnp.where(scores[1] < scores[0], pair[1], pair[0]), judged)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pdsolve.model.segment import Segment
+from pdsolve.model.sets import PSDCone
 from pdsolve.model.term import Pieces, Set, Term
 from pdsolve.tracing.arrays import clip, join
 
@@ -56,6 +57,11 @@ class FlatTerm:
         """Which entries lie in a set, and so are constrained, not priced."""
         return self._spread([isinstance(segment.term, Set) for segment in self.segments]) > 0
 
+    @property
+    def is_general(self) -> Array:
+        """Which entries belong to a term that is not piecewise linear."""
+        return self._spread([not segment.is_piecewise for segment in self.segments]) > 0
+
     def value(self, u: Array) -> Array:
         """The sum of the terms; sets count as zero."""
         values = [s.term.value(s.of(u)) for s in self.segments if s.term is not None]
@@ -90,3 +96,19 @@ class FlatTerm:
         return self._override(
             boxed, lambda s: s.term.project(s.of(v)) if isinstance(s.term, Set) else s.of(v)
         )
+
+    def relative_violation(self, v: Array, size: Array) -> Array:
+        """How far each entry is from its set, as a share of its positive `size`."""
+
+        def general(segment: Segment) -> Array:
+            term, u = segment.term, segment.of(v)
+            if not isinstance(term, Set):
+                return jnp.zeros_like(u)
+            if type(term) is PSDCone:  # a congruence keeps the cone, so one large entry excuses no other
+                root = jnp.sqrt(jnp.diagonal(segment.of(size) + jnp.abs(u), axis1=-2, axis2=-1))
+                u = u / (root[..., :, None] * root[..., None, :])
+                return u - term.project(u)
+            return (u - term.project(u)) / segment.pooled(size, jnp.max)
+
+        beyond = jnp.where(self.is_set, v - clip(v, self.pieces.low, self.pieces.high), 0)
+        return jnp.abs(self._override(beyond / size, general))

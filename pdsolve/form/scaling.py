@@ -18,11 +18,13 @@ class Units(NamedTuple):
         variable: a step in each variable.
         row: the change that such steps make in each row; zero for a row that does not move.
         curvature: the diagonal of the Hessian, or an estimate of it.
+        slope: the size of the terms of each entry of the objective's gradient.
     """
 
     variable: Array
     row: Array
     curvature: Array
+    slope: Array
 
 
 def equilibrate(hessian: Operator, jacobian: Operator, gradient_squares: Array, m: int) -> Units:
@@ -45,4 +47,5 @@ def equilibrate(hessian: Operator, jacobian: Operator, gradient_squares: Array, 
     # A weight that is too small rises only slowly, so none starts far below the others.
     weight = jnp.where(curvature > 0, curvature + 1e-6 * top, top)
     weight, curvature = lax.fori_loop(0, _PASSES, balance, (weight, curvature))
-    return Units(lax.rsqrt(weight), jnp.sqrt(jacobian.row_squares(1 / weight)), curvature)
+    rows = jnp.sqrt(jacobian.row_squares(1 / weight))
+    return Units(lax.rsqrt(weight), rows, curvature, jnp.sqrt(gradient_squares))

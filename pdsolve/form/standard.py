@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from pdsolve.form.flat_term import FlatTerm
 from pdsolve.form.quadratic_rows import Anchor, QuadraticRows, quadratic_rows
@@ -17,7 +17,7 @@ from pdsolve.model.problem import Problem
 from pdsolve.model.sets import Box
 from pdsolve.model.solution import Multipliers
 from pdsolve.model.term import Set, Term
-from pdsolve.tracing.arrays import Layout, PyTree, clip, finite_part, join, probe, select
+from pdsolve.tracing.arrays import Layout, PyTree, clip, finite_part, join, largest, probe, select
 from pdsolve.tracing.hoisting import hoisted
 from pdsolve.tracing.structure import FEW_PASSES, Structure, analyze, work
 
@@ -100,7 +100,6 @@ class StandardForm:
         self._gradient_at_origin: Array | None = None
         self._jacobian: Operator | None = None
         self._gradient_squares: Array | None = None
-        self._units: Units | None = None
         self._quadratic_rows: QuadraticRows | None = None
 
     def _bound(self, limits: list[Any], absent: float) -> Array:
@@ -199,8 +198,7 @@ class StandardForm:
         # Curvature may be infinite where the gradient is finite, as for x^1.5 at zero. No step can use that.
         if separable:
             return Diagonal(finite_part(jax.vjp(gradient, x)[1](jnp.ones_like(x))[0]))
-        is_polynomial = self.objective_structure.quadratic and self.rows_structure.quadratic
-        return self._formed_if_opaque(Derivative(gradient, x, finite=not is_polynomial), self.n)
+        return self._formed_if_opaque(Derivative(gradient, x, finite=not self._is_polynomial), self.n)
 
     def _formed_if_opaque(self, products: Derivative, rows: int) -> Operator:
         """Probing takes many products and is noisy, so a small matrix is better formed."""
@@ -214,11 +212,12 @@ class StandardForm:
         x = jnp.zeros_like(x) if self.objective_structure.quadratic else x
         return Derivative(lambda x: self.objective(x)[None], x).column_squares(jnp.ones(1, self.dtype))
 
-    def units(self, x: Array, y: Array) -> Units:
-        """The problem's own units at this point."""
-        return self._units or equilibrate(
-            self.hessian(x, y), self.jacobian(x), self.gradient_squares(x), self.m
-        )
+    @cached_property
+    def units(self) -> Units:
+        """The problem's own units, as they are at its start."""
+        x = self.interior(self.project(self.x0))
+        hessian = self.hessian(x, jnp.zeros(self.m, self.dtype))
+        return equilibrate(hessian, self.jacobian(x), finite_part(self.gradient_squares(x)), self.m)
 
     def form_constants(self) -> "StandardForm":
         """Works out here what does not depend on x, so that a loop that follows does not."""
@@ -235,8 +234,7 @@ class StandardForm:
         if self.rows_structure.affine:
             self._jacobian = self.jacobian(origin)
         self._quadratic_rows = quadratic_rows(self.raw_rows, self.rows_structure, self.m, origin)
-        if self.is_quadratic:
-            self._units = self.units(origin, jnp.zeros(self.m, self.dtype))
+        self.units  # noqa: B018 (a cached property must not be first read inside a loop)
         return self
 
     def _is_worth_forming(self, hessian: Derivative) -> bool:
@@ -301,15 +299,39 @@ class StandardForm:
         """How far each row is from its set."""
         return jnp.abs(rows - self.row_terms.project(rows))
 
+    @property
+    def _is_polynomial(self) -> bool:
+        return self.objective_structure.quadratic and self.rows_structure.quadratic
+
+    def off_edges(self, x: Array) -> Array:
+        """`x`, a hair inside its bounds and off zero, which is where a gradient is to be taken.
+
+        On the edge of its domain a function such as `rel_entr` reports a finite slope for an infinite one.
+        """
+        if self._is_polynomial:
+            return x
+        limits, (low, high, _, slope) = jnp.finfo(self.dtype), self.regularizer.pieces
+        low = jnp.maximum(self.lower, jnp.where(slope == jnp.inf, low, -jnp.inf))
+        high = jnp.minimum(self.upper, jnp.where(slope == jnp.inf, high, jnp.inf))
+        hair = jnp.minimum(float(limits.eps) * jnp.abs(x) + float(limits.tiny) ** 0.45, (high - low) / 2)
+        return clip(jnp.where(x == 0, hair, x), low + hair, high - hair)
+
     def interior(self, x: Array) -> Array:
-        """`x`, moved a little if a gradient is not finite there, as for a logarithm or a norm at zero."""
-        if self.objective_structure.quadratic and self.rows_structure.quadratic:
+        """`x`, moved a little if a slope is infinite there, as for a logarithm or a norm at zero."""
+        if self._is_polynomial:
             return x
         margin = jnp.minimum((self.upper - self.lower) / 4, jnp.maximum(1, jnp.abs(x) / 4))
         nudge = margin * jnp.abs(probe(self.n, self.dtype)) / 100
         inside = x + jnp.where(x <= self.lower, margin, jnp.where(x + nudge >= self.upper, -margin, nudge))
-        is_finite = jnp.isfinite(self.lagrangian_gradient(x, jnp.ones(self.m, self.dtype))).all()
-        return select(is_finite, x, self.project(inside))
+        return select(self.is_steep(x).any(), self.project(inside), x)
+
+    def is_steep(self, x: Array) -> Array:
+        """Which entries of the gradient are not finite at `x`, or jump within a hair of it."""
+        slopes = lambda x: self.lagrangian_gradient(x, jnp.ones(self.m, self.dtype))
+        on, off = lax.map(slopes, jnp.stack([x, self.off_edges(x)]))
+        return ~(
+            jnp.abs(on - off) <= 0.01 * (jnp.abs(on) + largest(finite_part(on)) / 1e3) + 1e-12
+        ) | jnp.isinf(on)
 
     # Back to the user's shapes.
 

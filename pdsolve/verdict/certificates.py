@@ -18,7 +18,8 @@ from pdsolve.linalg.operators import Derivative, Diagonal, Matrix, Operator
 from pdsolve.model.arguments import bends
 from pdsolve.model.solution import Status
 from pdsolve.tracing.arrays import divide, largest, probe, select, when
-from pdsolve.verdict.optimality import ROW_MARGIN, Assessment, Sizes
+from pdsolve.verdict.optimality import Assessment
+from pdsolve.verdict.sizes import ROW_MARGIN, Sizes
 
 _INDEFINITE = 1e-3  # negative curvature below this share of its terms may be the rounding of the data
 _RESIDUE = 1e-15  # a coefficient this small beside its neighbours is what rounding left of a zero
@@ -50,6 +51,10 @@ def screen(form: StandardForm) -> Diagnosis:
             bent = bends(lambda x, block=block: form.block_rows(block, x), form.x0)  # type: ignore[misc]
             status = jnp.where(bent, int(Status.NONCONVEX), status)
     empty = jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
+    if form.m and form.rows_structure.affine:  # a constant that is infinite on the wrong side
+        constant, (low, high) = form.raw_rows(jnp.zeros_like(form.x0)), form.row_terms.pieces[:2]
+        is_beyond = ((constant == jnp.inf) & (high < jnp.inf)) | ((constant == -jnp.inf) & (low > -jnp.inf))
+        empty |= jnp.any(is_beyond & form.row_terms.is_set)
     status = jnp.where(empty, int(Status.INFEASIBLE), status)
     return verdict(
         form, jnp.where(jnp.any(jnp.isnan(lower) | jnp.isnan(upper)), int(Status.NONFINITE), status)
@@ -92,8 +97,13 @@ def _bends_down(form: StandardForm, move: Array, now: Assessment, sizes: Sizes) 
 
 
 def _exactness(form: StandardForm) -> float:
-    """How nearly the terms of each equation of a proof must cancel, whatever the tolerance."""
+    """The share of a computed ray, or of a second derivative, that may be noise."""
     return max(1e-8, 400 * float(jnp.finfo(form.dtype).eps))
+
+
+def _cancellation(form: StandardForm) -> float:
+    """How nearly the terms of each equation of a proof must cancel, whatever the tolerance."""
+    return max(1e-12, 40 * float(jnp.finfo(form.dtype).eps))
 
 
 def _pruned(ray: Array, weight: Array, share: Array | float) -> Array:
@@ -149,12 +159,12 @@ def _conflict(
 
     margin = _excess(rows, rows.project, now.rows, sizes.rows, y).sum()
     margin += _excess(form.regularizer, form.project, now.x, sizes.x, z).sum()
-    residue = _RESIDUE / _exactness(form) * largest(y * sizes.rows) / sizes.rows
+    residue = _RESIDUE / _cancellation(form) * largest(y * sizes.rows) / sizes.rows
     terms = jacobian.column_squares(y**2 + residue**2)
     if not form.rows_structure.affine:  # at the lowest point of a single curved row, nothing cancels
         bend = Derivative(lambda x: jax.vjp(form.raw_rows, x)[1](y)[0], now.x)
         terms += jnp.maximum(margin, 0) * bend.diagonal(sizes.x**-2)
-    is_balanced = jnp.abs(unbalanced) <= _exactness(form) * form.regularizer.pool(jnp.sqrt(terms), jnp.max)
+    is_balanced = jnp.abs(unbalanced) <= _cancellation(form) * form.regularizer.pool(jnp.sqrt(terms), jnp.max)
     doubt = tol / ROW_MARGIN * jnp.abs(y) @ sizes.rows + 10 * jnp.abs(unbalanced) @ sizes.x
     doubt += 10 * float(jnp.finfo(form.dtype).eps) * jnp.sqrt(terms) @ sizes.x
     proof = Diagnosis(jnp.int32(Status.INFEASIBLE), y, z, jnp.zeros_like(z))
@@ -166,18 +176,18 @@ def descent_ray(form: StandardForm, x: Array, direction: Array, size: Array) -> 
 
     Functions that are not affine or quadratic are judged at `x` and at a point very far along the ray.
     """
-    exactness, rows = _exactness(form), form.row_terms
+    exactness, share, rows = _exactness(form), _cancellation(form), form.row_terms
     ray = _receding(form.regularizer, form.project, direction)
     ray = _pruned(ray, form.regularizer.pool(jnp.abs(ray) / size, jnp.max), exactness**0.8)
     far_away = x + divide(exactness**-1.5, largest(ray / (size + jnp.abs(x)))) * ray
 
-    squares = ray**2 + (_RESIDUE / exactness * largest(ray / size) * size) ** 2
+    squares = ray**2 + (_RESIDUE / share * largest(ray / size) * size) ** 2
 
     def is_unresisted(jacobian: Operator) -> Array:
         change, terms = jacobian.apply(ray), rows.pool(jnp.sqrt(jacobian.row_squares(squares)), jnp.max)
         is_absent = form.raw_rows(x) < form.rows(x)
         return jnp.all(
-            (jnp.abs(change - _receding(rows, rows.project, change)) <= exactness * terms) | is_absent
+            (jnp.abs(change - _receding(rows, rows.project, change)) <= share * terms) | is_absent
         )
 
     jacobian = form.jacobian(x)
@@ -188,7 +198,7 @@ def descent_ray(form: StandardForm, x: Array, direction: Array, size: Array) -> 
     prices = rise(form.regularizer, ray) + rise(rows, jacobian.apply(ray))
     if form.objective_structure.quadratic:
         bend, gradient = Derivative(jax.grad(form.objective), x), form.gradient(jnp.zeros_like(x))
-        holds &= jnp.all(jnp.abs(bend.apply(ray)) <= exactness * jnp.sqrt(bend.row_squares(squares)))
+        holds &= jnp.all(jnp.abs(bend.apply(ray)) <= share * jnp.sqrt(bend.row_squares(squares)))
     else:
         gradient = form.gradient(far_away)
         holds &= gradient @ ray + prices <= (form.gradient(x) @ ray + prices) / 10

@@ -26,7 +26,8 @@ from pdsolve.model.prox import Weighted
 from pdsolve.model.solution import Solution
 from pdsolve.tracing.arrays import PyTree, full_precision
 from pdsolve.tracing.kernels import in_few_kernels
-from pdsolve.verdict.optimality import SHORT_STEP, OptimalityTest
+from pdsolve.verdict.optimality import SHORT_STEP
+from pdsolve.verdict.sizes import Ruler
 
 _RESOLUTION = 1e-4  # the stopping test's sizes are taken as they are at this tolerance
 
@@ -121,7 +122,8 @@ def _optimum(form: StandardForm, solution: Solution) -> _Optimum:
 def _steps(problem: Problem, x: Array, y: Array) -> tuple[Array, Array]:
     """With T and S in the problem's own units, the active set is right however the problem is scaled."""
     form = StandardForm(problem)
-    size = OptimalityTest(form, _RESOLUTION).sizes(x, y, form.hessian(x, y), form.jacobian(x))
+    ruler = Ruler(form, _RESOLUTION)
+    size = ruler.pooled(ruler.sizes(x, y, form.hessian(x, y), form.jacobian(x)))
     return size.x / size.gradient, size.y / size.rows
 
 

@@ -18,6 +18,7 @@ from pdsolve.tracing.mixed_precision import near
 
 _SNAPSHOTS, _STRIDE = 8, 3
 _GROWTH = 1.3  # a block whose moves lengthen by more than this is taken back
+_RISE = 1e-3  # and so is one that raises the Lagrangian by more than this share
 _MEMORY = "RescaledLALM.inertia"
 
 Update = Callable[[Point], Point]
@@ -43,8 +44,8 @@ class RescaledLALM(Method):
 
     The diagonals T and S are chosen anew for each block of 24 steps, so that `1 / T` bounds
     `H + J' S J` at the block's start. A block ends with one extrapolation from its snapshots,
-    kept only if the step from there is shorter. A block whose steps grow, or that leaves the
-    functions' domain, is taken back and retried with a smaller T.
+    kept only if the step from there is shorter. A block whose steps grow, or that overshoots or leaves
+    the functions' domain, is taken back and retried with a smaller T.
 
     With T and S fixed, affine rows and that bound everywhere, this is the iteration of Condat and Vu,
     which converges. The adaptation has no proof; it is the stopping test that vouches for the result.
@@ -139,15 +140,23 @@ def _close_block(
     end, move = select(jump_move < gram[-1, -1], (jnp.concatenate(jumped), jump_move), (last, gram[-1, -1]))
 
     keep = move <= _GROWTH**2 * gram[0, 0]
-    if not form.is_quadratic:  # outside its domain, a logarithm still has a finite gradient
-        keep &= jnp.isfinite(form.objective(split(end).x))
-    if not form.rows_structure.affine:
-        keep &= jnp.isfinite(form.rows(split(end).x).sum())
+    if not form.is_quadratic:
+        keep &= _descends(form, split(first).x, split(end), _SNAPSHOTS * jnp.sum(moves[:, form.n :] ** 2))
     end = jnp.where(keep, end, first)
     damping = jnp.where(keep, jnp.maximum(1, 0.6 * state.damping), 3 * state.damping)
     balance = state.balance.after(split(end - first))
     pace = jnp.sqrt(move / jnp.sum((unit * end) ** 2))
     return state._replace(x=split(end).x, y=split(end).y, balance=balance, damping=damping, pace=pace)
+
+
+def _descends(form: StandardForm, start: Array, end: Point, dual_travel: Array) -> Array:
+    """Whether the Lagrangian is finite at the end, and has risen by no more than the multipliers explain.
+
+    Past an exponential's knee the steps are short again, so their lengths do not show an overshoot.
+    """
+    lagrangian = lambda x: form.objective(x) + form.regularizer.value(x) + end.y @ form.rows(x)
+    before, after = lax.map(lagrangian, jnp.stack([start, end.x]))
+    return jnp.isfinite(after) & ~(after > before + _RISE * jnp.abs(before) + dual_travel)
 
 
 def _shortest_mix(gram: Array) -> Array:

@@ -58,7 +58,7 @@ class Metric(NamedTuple):
 
 def first_balance(form: StandardForm, point: Point, remembered: Array) -> Balance:
     """In the problem's own units, the inertia is the objective's slope over the distance to go."""
-    units = form.units(*point)
+    units = form.units
     slope = jnp.linalg.norm(units.variable * form.gradient(point.x))
     terms = (form.regularizer.value(units.variable) + form.row_terms.value(units.row)) / form.n**0.5
     slope = jnp.where(slope > 0, slope, terms)
@@ -100,7 +100,5 @@ def rescale(form: StandardForm, point: Point, balance: Balance, damping: Array, 
 def _reachable(form: StandardForm, x: Array, bound: Array) -> Array:
     if form.objective_structure.quadratic or not form.has_bounds:
         return bound
-    is_steep = jnp.isfinite(bound) & ~jnp.isfinite(
-        form.gradient(jnp.where(jnp.isfinite(bound), bound, form.x0))
-    )
+    is_steep = jnp.isfinite(bound) & form.is_steep(jnp.where(jnp.isfinite(bound), bound, form.x0))
     return jnp.where(is_steep, bound + _EDGE_SHARE * (x - bound), bound)

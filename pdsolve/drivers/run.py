@@ -11,15 +11,17 @@ import numpy as np
 from jax import Array, lax
 
 from pdsolve.drivers import options
+from pdsolve.drivers.meshes import on_each_device
 from pdsolve.drivers.starts import start_from
 from pdsolve.form.standard import StandardForm
 from pdsolve.methods.base import Method, Point
 from pdsolve.model.problem import Problem
-from pdsolve.model.solution import Multipliers, Solution
+from pdsolve.model.solution import Multipliers, Solution, exportable
 from pdsolve.tracing.arrays import PyTree, full_precision, largest
 from pdsolve.tracing.program import Traced
 
 
+@exportable
 class Records(NamedTuple):
     """One sequence of points, with a leading axis over the records.
 
@@ -38,6 +40,7 @@ class Records(NamedTuple):
     recorded: PyTree
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Trace:
@@ -112,7 +115,9 @@ def run(
         record = Traced(record, problem.x0, *problem._extra)
     strides = None if record_at is not None else (steps // every, every, steps % every)
     warm_start = options.checked_start(warm_start)
-    return _run(problem, method, record, warm_start, marks.astype(np.int32), strides)
+    return on_each_device(
+        partial(_run, strides=strides), problem, method, record, warm_start, marks.astype(np.int32)
+    )
 
 
 @partial(jax.jit, static_argnames="strides")

@@ -10,13 +10,14 @@ from pdsolve.drivers import options
 from pdsolve.drivers.compiling import size_of, tuned_jit
 from pdsolve.drivers.derivative.implicit import solution_tangent, without_zeros
 from pdsolve.drivers.loop import Settings, run_stage
+from pdsolve.drivers.meshes import on_each_device
 from pdsolve.drivers.reporting import reporter, warn_unless_solved
 from pdsolve.drivers.starts import blank_start, unsolved
 from pdsolve.form.standard import StandardForm
 from pdsolve.methods.base import Method
 from pdsolve.model.problem import Problem
 from pdsolve.model.solution import Solution
-from pdsolve.tracing.arrays import is_traced, known, when
+from pdsolve.tracing.arrays import full_precision, is_traced, known, when
 
 
 def solve(
@@ -45,7 +46,7 @@ def solve(
     problem, method = options.checked_problem(problem), options.checked_method(method)
     settings = options.checked_settings(method, problem.dtype, tol, max_steps, reporter(progress))
     args = problem, method, settings, options.checked_start(warm_start)
-    solution = (_differentiable if is_traced(args) else run_stages)(*args)
+    solution = on_each_device(_differentiable if is_traced(args) else run_stages, *args)
     warn_unless_solved(solution, problem)
     return solution
 
@@ -56,10 +57,11 @@ def cold_start(problem: Problem, method: Method | None = None) -> Solution:
     It serves as the first carry of a `lax.scan` over warm-started solves. For a start of one's own,
     fill it in with `replace(x=..., multipliers=...)`.
     """
-    return _cold_start(options.checked_problem(problem), options.checked_method(method))
+    return on_each_device(_cold_start, options.checked_problem(problem), options.checked_method(method))
 
 
 @jax.jit
+@full_precision()
 def _cold_start(problem: Problem, method: Method) -> Solution:
     form = StandardForm(problem)
     return unsolved(form, blank_start(form, method))

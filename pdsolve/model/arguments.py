@@ -13,7 +13,16 @@ import numpy as np
 from pdsolve.model.functions import Composite, Declared
 from pdsolve.model.segment import Segment
 from pdsolve.model.term import Set, Term
-from pdsolve.tracing.arrays import NUMBERS, PyTree, full_precision, is_number_list, known, probe
+from pdsolve.tracing.arrays import (
+    NUMBERS,
+    PyTree,
+    full_precision,
+    is_number_list,
+    is_traced,
+    known,
+    probe,
+    unwrapped,
+)
 from pdsolve.tracing.program import Traced
 from pdsolve.tracing.structure import structure_of
 
@@ -36,7 +45,7 @@ def require_numeric(name: str, tree: PyTree) -> None:
 def snapshot(name: str, tree: PyTree) -> PyTree:
     """The tree with its NumPy arrays copied, so that later changes to them do not change the problem."""
     require_numeric(name, tree)
-    return jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, tree)
+    return jax.tree.map(lambda leaf: unwrapped(leaf.copy()) if isinstance(leaf, np.ndarray) else leaf, tree)
 
 
 def strong_dtype(tree: PyTree) -> Any:
@@ -50,6 +59,11 @@ def as_array(name: str, value: Any, dtype: Any) -> Any:
     require_numeric(name, value)
     if any(jnp.iscomplexobj(leaf) for leaf in jax.tree.leaves(value)):
         raise TypeError(f"{name} must be real. Split a complex variable into its real and imaginary parts.")
+    if _is_sharded(value) and name in ("x0", "bounds"):
+        raise ValueError(
+            f"{name} is sharded over an Explicit mesh axis, as only a function's data may be. Replicate it "
+            "with jax.sharding.reshard, or make the mesh with AxisType.Auto."
+        )
     if isinstance(value, jax.Array) and value.dtype == dtype and not jax.typeof(value).weak_type:
         return value
     try:
@@ -148,7 +162,10 @@ def require_fit(name: str, term: Term, shape: tuple[int, ...], dtype: Any) -> No
     else:
         flat = jax.ShapeDtypeStruct((segment.stop,), dtype)
         try:
-            result, value = jax.eval_shape(lambda v: (segment.prox(v, v), term.value(segment.of(v))), flat)
+            with full_precision():
+                result, value = jax.eval_shape(
+                    lambda v: (segment.prox(v, v), term.value(segment.of(v))), flat
+                )
         except (TypeError, ValueError, IndexError) as error:
             raise ValueError(f"{name}: {type(term).__name__} cannot act on shape {shape}: {error}") from error
         fits = result.size == segment.stop and value.shape == ()
@@ -167,7 +184,7 @@ def function(name: str, fn: Any, args: tuple[PyTree, ...]) -> Any:
     def checked(*args: PyTree) -> PyTree:
         result = fn(*args)
         require_numeric(f"The result of {name}", result)
-        return result
+        return jax.tree.map(_replicated, result)
 
     try:
         traced = fn.traced(*args) if isinstance(fn, Declared) else Traced(checked, *args)
@@ -190,6 +207,18 @@ def function(name: str, fn: Any, args: tuple[PyTree, ...]) -> Any:
     if output(traced, args) is None:
         raise TypeError(f"{name} returns None. Is a `return` missing?")
     return traced
+
+
+def _is_sharded(value: Any) -> bool:
+    """Whether the value's type spreads it over a mesh's explicit axes."""
+    return isinstance(value, jax.Array) and any(jax.typeof(value).sharding.spec)
+
+
+def _replicated(value: Any) -> Any:
+    """Data may be sharded, but the solver joins and slices its own vectors, which must be whole."""
+    if not _is_sharded(value):
+        return value
+    return jax.sharding.reshard(value, jax.typeof(value).sharding.update(spec=jax.P()))
 
 
 def output(fn: Any, args: tuple[PyTree, ...]) -> PyTree:
@@ -218,7 +247,8 @@ def require_affine(name: str, fn: Any, args: tuple[PyTree, ...]) -> None:
     variables = len(jax.tree.leaves(args[0])) + isinstance(fn, Composite)
     if structure_of(inner.program, variables).affine:
         return
-    if all(known(leaf) is not None for leaf in jax.tree.leaves((fn, args))):
+    data = jax.tree.leaves((fn, args))
+    if not is_traced(data) and all(getattr(leaf, "is_fully_addressable", True) for leaf in data):
         with jax.ensure_compile_time_eval():
             if known(_bends(fn, *args)):
                 raise ValueError(

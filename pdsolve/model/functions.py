@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pdsolve.tracing.arrays import PyTree, promoted
+from pdsolve.tracing.arrays import PyTree, promoted, unwrapped
 from pdsolve.tracing.node import Node
 from pdsolve.tracing.program import Traced
 
@@ -93,7 +93,7 @@ class Composite(Declared):
     def __init__(self, fn: Callable[..., Any], matrix: Any) -> None:
         if not callable(fn):
             raise TypeError(f"Composite: fn must be a function fn(matrix @ x, x), not {type(fn).__name__}.")
-        self.fn, self.matrix = fn, matrix if isinstance(matrix, jax.Array) else np.array(matrix)
+        self.fn, self.matrix = fn, matrix if isinstance(matrix, jax.Array) else unwrapped(np.array(matrix))
         if self.matrix.ndim == 0 or self.matrix.dtype == object:
             raise TypeError(
                 "Composite: matrix must be a dense array; for a sparse one, write a plain function."

@@ -2,13 +2,29 @@
 
 import dataclasses
 import enum
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
 from pdsolve.tracing.arrays import PyTree, known
+
+T = TypeVar("T")
+
+
+def exportable(cls: type[T]) -> type[T]:
+    """Lets `jax.export` serialize a function that takes or returns this named tuple or dataclass."""
+    name = f"pdsolve.{cls.__name__}"
+    if issubclass(cls, tuple):
+        return jax.export.register_namedtuple_serialization(cls, serialized_name=name)
+    return jax.export.register_pytree_node_serialization(
+        cls,
+        serialized_name=name,
+        serialize_auxdata=lambda _: b"",
+        deserialize_auxdata=lambda _: (),
+        from_children=lambda _, children: cls(*children),
+    )
 
 
 class Status(enum.IntEnum):
@@ -32,6 +48,7 @@ class ConvergenceWarning(UserWarning):
     """A solve ended with a status other than `SOLVED`."""
 
 
+@exportable
 class Multipliers(NamedTuple):
     """The Lagrangian adds `<y, fn(x)>` for each function, and `<y, x>` for the bounds.
 
@@ -46,6 +63,7 @@ class Multipliers(NamedTuple):
     bounds: PyTree
 
 
+@exportable
 class Certificate(NamedTuple):
     """The ray of multipliers that proves `INFEASIBLE`, or the direction `x` that proves `UNBOUNDED`.
 
@@ -60,6 +78,7 @@ class Certificate(NamedTuple):
     x: PyTree
 
 
+@exportable
 class Residuals(NamedTuple):
     """Errors in the optimality conditions, free of units. `SOLVED` means that all are at most `tol`."""
 
@@ -68,6 +87,7 @@ class Residuals(NamedTuple):
     gap: Array
 
 
+@exportable
 class WarmState(NamedTuple):
     """What a later solve takes over besides `x` and the multipliers.
 
@@ -82,6 +102,7 @@ class WarmState(NamedTuple):
     handed_over: Array
 
 
+@exportable
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Solution:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pdsolve.tracing.arrays import known
+from pdsolve.tracing.arrays import known, unwrapped
 from pdsolve.tracing.node import Node
 from pdsolve.tracing.stored import stored
 
@@ -46,6 +46,8 @@ class Sparse(Node):
                 "A dense array needs no wrapper."
             )
         self.shape = (int(matrix.shape[0]), int(matrix.shape[1]))
+        if max(self.shape) >= 2**31:
+            raise ValueError(f"matrix has shape {self.shape}, but its indices must fit in 32 bits.")
         if isinstance(matrix, Sparse):
             values, rows, columns = matrix.values, matrix.rows, matrix.columns
         elif hasattr(matrix, "tocoo"):
@@ -87,6 +89,9 @@ def _in_bands(matrix: Any) -> tuple[Any, Any, Any]:
 
     It sweeps the longer vector once for each band of the shorter, and jumps about only within the band.
     """
+    if matrix.dtype.kind in "iu" and matrix.dtype.itemsize < 8:
+        matrix = matrix.tocoo(copy=True)  # entries at one position are about to be added up
+        matrix.data = matrix.data.astype(np.int64)
     is_tall = matrix.shape[0] >= matrix.shape[1]
     entries = (matrix.tocsr() if is_tall else matrix.tocsc()).tocoo()
     rows, columns = entries.row.astype(np.int32), entries.col.astype(np.int32)
@@ -98,10 +103,12 @@ def _triplets(matrix: Any) -> tuple[Any, Any, Any]:
     """A BCOO's entries, with its out-of-range padding turned into zeros at the origin."""
     indices = known(matrix.indices)
     xp, indices = (jnp, matrix.indices) if indices is None else (np, indices)
-    real = (indices < np.array(matrix.shape, np.int32)).all(-1)
+    shape = np.array([matrix.shape], np.int32)
+    indices = xp.where(indices < 0, indices + shape, indices).astype(np.int32)
+    real = ((indices >= 0) & (indices < shape)).all(-1)
     return jnp.where(real, matrix.data, 0), xp.where(real, indices[:, 0], 0), xp.where(real, indices[:, 1], 0)
 
 
 def _on_device(part: Any) -> Array:
     """One copy, which every problem that captures the matrix shares."""
-    return part if isinstance(part, jax.Array) else jax.device_put(np.array(part))
+    return part if isinstance(part, jax.Array) else jax.device_put(unwrapped(np.array(part)))

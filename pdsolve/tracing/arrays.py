@@ -1,7 +1,8 @@
 """Small array helpers that the whole package shares."""
 
+import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -23,26 +24,50 @@ def is_number_list(value: Any) -> bool:
     return isinstance(value, list) and bool(value) and all(map(is_entry, value))
 
 
-def full_precision() -> Any:
-    """A context that traces float32 products at full precision, which accelerators do not default to."""
-    return jax.default_matmul_precision("highest")
+@contextlib.contextmanager
+def full_precision() -> Iterator[None]:
+    """The context in which the package's own arithmetic is traced.
+
+    Float32 products are at full precision, which accelerators do not default to. A user's strict rules
+    of promotion are for the user's functions, which were traced under them.
+    """
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield
 
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def unwrapped(array: np.ndarray) -> np.ndarray:
+    """The array, as floats if it holds integers that JAX would wrap around when it narrows them to 32 bits."""
+    narrow = jax.dtypes.canonicalize_dtype(array.dtype) if array.dtype.kind in "iu" else array.dtype
+    return array if narrow == array.dtype or (array.astype(narrow) == array).all() else array.astype(float)
+
+
 def promoted(tree: PyTree) -> PyTree:
     """The tree with arrays for its numbers and its lists of numbers. Only traced values go to a device."""
 
     def promote(leaf: Any) -> Any:
-        return leaf if isinstance(leaf, jax.Array) else (jnp if is_traced(leaf) else np).asarray(leaf)
+        return (
+            leaf
+            if isinstance(leaf, jax.Array)
+            else jnp.asarray(leaf)
+            if is_traced(leaf)
+            else unwrapped(np.asarray(leaf))
+        )
 
     return jax.tree.map(promote, tree, is_leaf=is_number_list)
 
 
 def known(value: Any) -> np.ndarray | None:
-    """The value on the host, or None if it is traced or partly held by another process."""
+    """The value on the host, or None if it is traced, a typed key, or partly held by another process."""
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.extended):
+        return None
     if isinstance(value, jax.core.Tracer) or not getattr(value, "is_fully_addressable", True):
         return None
     return np.asarray(value)

@@ -1,6 +1,8 @@
-"""The two uses of JAX's partial evaluator, which is no stable interface."""
+"""Gets and edits jaxprs. Every use of JAX's internals, which are no stable interface, is here."""
 
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -10,10 +12,11 @@ from jax.interpreters import partial_eval
 from pdsolve.tracing.arrays import PyTree
 
 IS_TRIED_JAX = jax.__version_info__[:2] <= (0, 12)  # later releases get only what JAX promises to keep
+_LIBRARIES = tuple(f"{folder}{os.sep}" for folder in (Path(jax.__file__).parent, Path(__file__).parents[1]))
 
 
 def trace(fn: Callable[..., PyTree], *examples: PyTree) -> tuple[Any, Any]:
-    """The closed jaxpr of `fn` and the structure of its result.
+    """The closed jaxpr of `fn` and the structure of its result. An example may be just a type.
 
     JAX caches traces by function object and would miss a captured name that was rebound, so this is always
     a new one. It avoids `make_jaxpr`, whose set-up takes longer than tracing a small function.
@@ -27,14 +30,84 @@ def trace(fn: Callable[..., PyTree], *examples: PyTree) -> tuple[Any, Any]:
         structures.append(result_structure)
         return results
 
+    if IS_TRIED_JAX:
+        wrapped = linear_util.wrap_init(flat, debug_info=core.DebugInfo("pdsolve", "a function", None, None))
+        avals = [leaf if isinstance(leaf, jax.core.ShapedArray) else jax.typeof(leaf) for leaf in leaves]
+        jaxpr, _, consts = partial_eval.trace_to_jaxpr_dynamic(wrapped, avals)
+        closed = core.ClosedJaxpr(jaxpr, consts)
+    else:
+        closed = jax.make_jaxpr(flat)(*leaves)
+    return _without_refs(closed) if closed.effects and _has_refs(closed) else closed, structures[0]
+
+
+def _has_refs(closed: Any) -> bool:
+    variables = (var for eqn in equations(closed) for var in eqn.invars)
+    return any(isinstance(var.aval, jax.ref.AbstractRef) for var in variables)
+
+
+def _without_refs(closed: Any) -> Any:
+    """The same function on plain arrays: every reading of a program follows values, and would miss a write.
+
+    A captured ref counts as data. It is read now, and never written.
+    """
     if not IS_TRIED_JAX:
-        return jax.make_jaxpr(flat)(*leaves), structures[0]
-    wrapped = linear_util.wrap_init(flat, debug_info=core.DebugInfo("pdsolve", "a function", None, None))
-    jaxpr, _, consts = partial_eval.trace_to_jaxpr_dynamic(wrapped, [jax.typeof(leaf) for leaf in leaves])
-    return core.ClosedJaxpr(jaxpr, consts), structures[0]
+        raise TypeError("With this release of JAX a function cannot use a ref. Use `array.at[...]` instead.")
+    from jax._src.state.discharge import discharge_state
+
+    body = closed.jaxpr
+    is_ref = [isinstance(var.aval, jax.ref.AbstractRef) for var in body.constvars]
+    data = [const[...] if ref else const for const, ref in zip(closed.consts, is_ref)]
+    names = body.debug_info.with_unknown_names()
+    opened = core.Jaxpr((), [*body.constvars, *body.invars], body.outvars, body.eqns, body.effects, names)
+    plain = core.jaxpr_as_fun(discharge_state(core.ClosedJaxpr(opened, ())))
+    return trace(lambda *args: plain(*data, *args)[: len(body.outvars)], *closed.in_avals)[0]
 
 
 def without_dead_code(closed: Any) -> Any:
     """The closed jaxpr with the same arguments and results. Only for a tried release of JAX."""
     live, _ = partial_eval.dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals), instantiate=True)
     return core.ClosedJaxpr(live, closed.consts)
+
+
+def is_from_a_library(traced: Any) -> bool:
+    """Whether a jaxpr or a rule was traced from a function of JAX or of this package."""
+    place = (traced.debug_info.func_src_info or "").partition(" at ")[2]
+    return not place or place.startswith(_LIBRARIES)
+
+
+def equations(item: Any) -> Iterator[Any]:
+    """The equations at every depth of a jaxpr, or of an operation's parameter."""
+    if isinstance(item, tuple):
+        for part in item:
+            yield from equations(part)
+    elif isinstance(item, core.Jaxpr | core.ClosedJaxpr):
+        for eqn in item.eqns:
+            yield eqn
+            yield from equations(tuple(eqn.params.values()))
+
+
+def rewritten(item: Any, edit: Callable[[Any], Any]) -> Any:
+    """A jaxpr or a parameter with `edit` applied to each equation, inner ones first. Types must not change.
+
+    What is not changed stays the same object, which JAX's caches know.
+    """
+    if isinstance(item, tuple):
+        parts = [rewritten(part, edit) for part in item]
+        return item if _same(parts, item) else getattr(item, "_make", tuple)(parts)
+    if not isinstance(item, core.Jaxpr | core.ClosedJaxpr):
+        return item
+
+    def visit(eqn: Any) -> Any:
+        params = {name: rewritten(param, edit) for name, param in eqn.params.items()}
+        return edit(eqn if _same(params.values(), eqn.params.values()) else eqn.replace(params=params))
+
+    eqns = [visit(eqn) for eqn in item.eqns]
+    if _same(eqns, item.eqns):
+        return item
+    if isinstance(item, core.Jaxpr):
+        return item.replace(eqns=eqns)
+    return core.ClosedJaxpr(item.jaxpr.replace(eqns=eqns), item.consts)
+
+
+def _same(new: Any, old: Any) -> bool:
+    return all(a is b for a, b in zip(new, old))

@@ -36,7 +36,7 @@ def columns(program: Program, data: list[Any]) -> Array:
 
     for op in varying:
         operands = [values[slot] for slot in op.inputs]
-        results = _shortcut(op, operands)
+        results = _shortcut(op, operands, program)
         if results is None:
             axes = [None if slot in constants else 0 for slot in op.inputs]
             results = jax.vmap(op.apply, axes)(*map(spelled_out, operands))
@@ -45,17 +45,20 @@ def columns(program: Program, data: list[Any]) -> Array:
     return jnp.tile(result, (argument.size, 1)) if program.results[0] in constants else result
 
 
-def _shortcut(op: Op, operands: list[Any]) -> list[Any] | None:
+def _shortcut(op: Op, operands: list[Any], program: Program) -> list[Any] | None:
     """The result of scaling the identity or of applying a matrix to it."""
     places = [index for index, operand in enumerate(operands) if isinstance(operand, _Identity)]
     if len(places) != 1 or len(operands) != 2:
         return None
-    factor, other = operands[places[0]].factor, jnp.asarray(operands[1 - places[0]])
+    dtype = program.avals[program.arguments[0]].dtype
+    if program.avals[op.outputs[0]].dtype != dtype:
+        return None
+    factor, other = operands[places[0]].factor, jnp.asarray(operands[1 - places[0]]).astype(dtype)
     if op.name in ("mul", "dot_general") and other.ndim == 0:
         return [_Identity(factor * other)]
     if op.name == "div" and other.ndim == 0:
         return [_Identity(factor / other)]
-    if op.name == "dot_general" and op.params["preferred_element_type"] in (None, other.dtype):
+    if op.name == "dot_general":
         summed = op.params["dimension_numbers"][0][1 - places[0]]
         if len(summed) == 1:
             return [factor * jnp.moveaxis(other, summed[0], 0)]

@@ -20,7 +20,8 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
 from pdsolve.tracing.capture import IS_TRIED_JAX, trace, without_dead_code
-from pdsolve.tracing.program import CUSTOM_RULES, Op, run, split
+from pdsolve.tracing.program import Op, run, split
+from pdsolve.tracing.snapshot import CUSTOM_RULES
 from pdsolve.tracing.structure import ELEMENTWISE, REARRANGING
 
 _LONGEST_SUM = 4095  # entries; XLA gives longer ones to a library
@@ -36,7 +37,11 @@ _PLAIN = (ELEMENTWISE | REARRANGING | _CONTROL | _OTHERS | {*CUSTOM_RULES, "plat
 
 def in_few_kernels(fn: Callable[[], Any]) -> Any:
     """`fn()`, in few kernels if it ends up on one CPU device and outside `vmap`. It has no derivative."""
-    if not IS_TRIED_JAX or os.environ.get("PDSOLVE_PLAIN_KERNELS"):
+    if (
+        not IS_TRIED_JAX
+        or os.environ.get("PDSOLVE_PLAIN_KERNELS")
+        or jax.sharding.get_abstract_mesh().size > 1
+    ):
         return fn()
     closed, structure = trace(fn)
     if closed.effects:
@@ -57,8 +62,12 @@ def _batched(args: Sequence[Any], axes: Sequence[Any], *, body: Any) -> Any:
 
 
 def _lower_for_cpu(context: Any, *args: Any, body: Any) -> Any:
-    # Between devices the compiler adds communication, which a kernel cannot hold either.
-    is_alone = getattr(context.module_context.axis_context, "num_devices", None) == 1
+    # Between devices the compiler adds communication, which a kernel cannot hold either. An exported
+    # program may yet be called on several.
+    module = context.module_context
+    is_alone = (
+        getattr(module.axis_context, "num_devices", None) == 1 and not module.lowering_parameters.for_export
+    )
     return mlir.lower_fun(_grouped if is_alone else _plain)(context, *args, body=body)
 
 

@@ -4,9 +4,7 @@ Two functions that differ only in captured arrays or scalars get equal `Program`
 them once, and the data can be batched and differentiated like any argument.
 """
 
-import os
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -14,12 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 
-from pdsolve.tracing.arrays import PyTree, full_precision, known
-from pdsolve.tracing.capture import trace
+from pdsolve.tracing.arrays import PyTree, known
+from pdsolve.tracing.capture import equations, is_from_a_library, trace
+from pdsolve.tracing.manual_axes import is_collective, local, retyped, varying
 from pdsolve.tracing.node import Node
+from pdsolve.tracing.snapshot import CUSTOM_RULES, snapshot
 
-CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
-_LIBRARIES = tuple(f"{folder}{os.sep}" for folder in (Path(jax.__file__).parent, Path(__file__).parents[1]))
+_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}  # and the parameter that holds the callee
+_READ_AS_DATA = {*_CALLS, "convert_element_type", ""}  # an integer that any other reads is an index
 
 
 class Op(NamedTuple):
@@ -60,6 +60,8 @@ class Program:
         captured: the slots of its data.
         fixed: the values of the slots that are structure: indices, and the exponent 2.
         results: the slots that it returns.
+        communicates: whether it exchanges values along a named axis, as `psum` does.
+        mesh_axes: otherwise, the axes of a `shard_map` over which its values vary.
     """
 
     def __init__(self) -> None:
@@ -69,6 +71,8 @@ class Program:
         self.captured: list[int] = []
         self.fixed: dict[int, Any] = {}
         self.results: list[int] = []
+        self.communicates = False
+        self.mesh_axes: frozenset[Any] = frozenset()
         self._identity: Hashable = None
         self._hash = 0
 
@@ -81,6 +85,15 @@ class Program:
     def __repr__(self) -> str:
         return f"Program({len(self.ops)} operations)"
 
+    def __deepcopy__(self, memo: Any) -> "Program":
+        return self  # it never changes, and JAX knows its primitives by identity
+
+    def __reduce__(self) -> Any:
+        raise TypeError(
+            "A Problem holds traced JAX functions, which cannot be pickled. Save its data and build it "
+            "again, or serialize the whole solve with jax.export. A Solution can be pickled."
+        )
+
     def slots(self, captured: Sequence[Any], arguments: Sequence[Any] = ()) -> dict[int, Any]:
         """The values that are known before the first operation."""
         return {**self.fixed, **dict(zip(self.captured, captured)), **dict(zip(self.arguments, arguments))}
@@ -91,18 +104,18 @@ class Program:
 
     def partly(self, captured: Sequence[Any]) -> tuple[dict[int, Any], list[Op]]:
         """The values of the slots that do not depend on the arguments, and the operations that do."""
-        constants, varying = self.slots(captured), []
+        constants, rest = self.slots(captured), []
         for op in self.ops:
             if all(slot in constants for slot in op.inputs):
                 run([op], constants)
             else:
-                varying.append(op)
-        return constants, varying
+                rest.append(op)
+        return constants, rest
 
     def _seal(self, with_rules: bool) -> None:
         self._identity = (
             tuple((op.primitive, op.inputs, _op_key(op, self.avals, with_rules)) for op in self.ops),
-            tuple((aval.shape, aval.dtype) for aval in self.avals),
+            tuple((aval.shape, aval.dtype, varying(aval)) for aval in self.avals),
             tuple((slot, _value_key(value)) for slot, value in self.fixed.items()),
             (tuple(self.arguments), tuple(self.captured), tuple(self.results)),
         )
@@ -123,11 +136,7 @@ def split(jaxpr: Any) -> tuple[Program, list[Any]]:
         return program.captured[-1]
 
     def literal(atom: Any, reader: str) -> int:
-        is_number = jnp.issubdtype(atom.aval.dtype, jnp.inexact) or reader in (
-            "convert_element_type",
-            "jit",
-            "",
-        )
+        is_number = jnp.issubdtype(atom.aval.dtype, jnp.inexact) or reader in _READ_AS_DATA
         if np.ndim(atom.val) or (is_number and not (reader == "pow" and atom.val == 2)):
             return capture(atom.val, atom.aval)
         program.fixed[new_slot(atom.aval)] = atom.val
@@ -147,10 +156,10 @@ def split(jaxpr: Any) -> tuple[Program, list[Any]]:
         for eqn in body.eqns:
             operands = read(eqn.invars, eqn.primitive.name)
             source = caller or eqn.source_info
-            if eqn.primitive.name == "jit":
+            if eqn.primitive.name in _CALLS:
                 # A library's jaxpr is cached, and remembers the line of whoever called it first.
-                inner = eqn.params["jaxpr"]
-                outputs = inline(inner, operands, source if _is_from_a_library(inner) else None)
+                inner = eqn.params[_CALLS[eqn.primitive.name]]
+                outputs = inline(inner, operands, source if is_from_a_library(inner.jaxpr) else None)
             else:
                 outputs = [new_slot(var.aval) for var in eqn.outvars]
                 program.ops.append(Op(eqn.primitive, eqn.params, tuple(operands), tuple(outputs), source))
@@ -162,13 +171,8 @@ def split(jaxpr: Any) -> tuple[Program, list[Any]]:
     return program, data
 
 
-def _is_from_a_library(closed: Any) -> bool:
-    place = (closed.jaxpr.debug_info.func_src_info or "").partition(" at ")[2]
-    return not place or place.startswith(_LIBRARIES)
-
-
 def _value_key(value: Any) -> Hashable:
-    array = None if jax.dtypes.issubdtype(jax.typeof(value).dtype, jax.dtypes.extended) else known(value)
+    array = known(value)
     return object() if array is None else array.tobytes()
 
 
@@ -191,16 +195,20 @@ def _op_key(op: Op, avals: list[Any], with_rules: bool) -> Hashable:
 def _rule_key(op: Op, avals: list[Any]) -> Hashable:
     """A custom derivative is an opaque closure that may hold data, so it is known by what it computes."""
 
-    def pull_back(*operands: Any) -> Any:
-        first = op.params.get("num_consts", 0)
-        outputs, pull = jax.vjp(lambda *rest: op.apply(*operands[:first], *rest), *operands[first:])
-        return [part for part in pull(outputs) if part.dtype != jax.dtypes.float0]
+    def key(moving: Sequence[int]) -> Hashable:
+        def pull_back(*operands: Any) -> Any:
+            moved = lambda some: op.apply(*(dict(enumerate(operands)) | some).values())
+            outputs, pull = jax.vjp(moved, {index: operands[index] for index in moving})
+            return [part for part in pull(outputs)[0].values() if part.dtype != jax.dtypes.float0]
 
-    operands = [jax.ShapeDtypeStruct(avals[slot].shape, avals[slot].dtype) for slot in op.inputs]
-    try:
-        return _param_key(jax.make_jaxpr(pull_back)(*operands), False)
-    except Exception:  # whatever cannot be differentiated here is equal to nothing, which is always safe
-        return object()
+        try:
+            return _param_key(trace(pull_back, *(avals[slot] for slot in op.inputs))[0], False)
+        except Exception:
+            return None
+
+    # A rule may have no derivative in some operands, and then none is ever taken.
+    arguments = range(op.params["num_consts"], len(op.inputs))
+    return key(arguments) or tuple(key([index]) for index in arguments)
 
 
 class Traced(Node):
@@ -212,9 +220,14 @@ class Traced(Node):
 
     def __init__(self, fn: Callable[..., Any], *examples: PyTree) -> None:
         """Traces `fn` on arguments with the shapes and dtypes of `examples`."""
-        with full_precision():
+        with jax.default_matmul_precision("highest"):
             jaxpr, self.out_tree = trace(fn, *examples)
-            self.program, data = split(jaxpr)
+            in_mesh = bool(jax.sharding.get_abstract_mesh().manual_axes)
+            communicates = in_mesh and any(map(is_collective, equations(jaxpr)))
+            per_device = in_mesh and not communicates
+            self.program, data = split(snapshot(jaxpr, per_device=per_device))
+            self.program.communicates = communicates
+            self.program.mesh_axes = varying(*self.program.avals) if per_device else frozenset()
             self.program._seal(with_rules=True)
         self.captured = [leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in data]
         self.in_tree = jax.tree.structure(examples)
@@ -230,7 +243,18 @@ class Traced(Node):
                     f"A function that was traced for shape {aval.shape} was called with shape {leaf.shape}. "
                     "Build a new Problem for new shapes, and pass a stacked one to solve_batch."
                 )
-        return self.out_tree.unflatten(self.program.evaluate(self.captured, leaves))
+        evaluate = self._evaluate_on_each_device if self.program.mesh_axes else self.program.evaluate
+        return self.out_tree.unflatten(evaluate(self.captured, leaves))
+
+    def _evaluate_on_each_device(self, captured: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
+        """The program needs the types that it was traced with. Its results vary as its inputs do now."""
+        program, axes = self.program, varying(*map(jax.typeof, (*captured, *arguments)))
+
+        def typed(values: Sequence[Any], slots: list[int]) -> list[Any]:
+            return [retyped(local(v, axes), varying(program.avals[slot])) for v, slot in zip(values, slots)]
+
+        results = program.evaluate(typed(captured, program.captured), typed(arguments, program.arguments))
+        return [retyped(result, axes) for result in results]
 
     @property
     def output(self) -> PyTree:

@@ -27,9 +27,11 @@ def squared(program: Program, data: list[Any]) -> Callable[[Array], Array] | Non
         if op.name not in _KNOWN or any(jnp.iscomplexobj(program.avals[slot]) for slot in op.outputs):
             return None
         fixed = {slot: constants[slot] for slot in op.inputs if slot in constants}
-        steps.append(
-            (op, {slot: jnp.square(c) for slot, c in fixed.items()} if op.name in _SCALING else fixed)
-        )
+        if op.name in _SCALING:
+            # A product takes integer or half-precision coefficients, whose squares would not fit their type.
+            dtype = program.avals[op.outputs[0]].dtype
+            fixed = {slot: jnp.square(jnp.asarray(c).astype(dtype)) for slot, c in fixed.items()}
+        steps.append((op, fixed))
 
     def apply(weights: Array) -> Array:
         values = {program.arguments[0]: weights}

@@ -3,6 +3,7 @@
 The reading is conservative: an operation that is not listed here counts as nonlinear and coupling.
 """
 
+import functools
 import math
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
@@ -10,7 +11,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from pdsolve.tracing.capture import trace
-from pdsolve.tracing.program import CUSTOM_RULES, Op, Program, split
+from pdsolve.tracing.program import Op, Program, split
+from pdsolve.tracing.snapshot import CUSTOM_RULES
 
 # Each output entry is a copy of one input entry.
 REARRANGING = frozenset(
@@ -18,62 +20,22 @@ REARRANGING = frozenset(
     | {"rev", "scatter", "slice", "split", "squeeze", "stack", "tile", "transpose", "unstack"}
 )
 COPYING = frozenset(
-    {"convert_element_type", "copy", "device_put", "reshard", "select_n", "sharding_constraint", "stored"}
+    {"convert_element_type", "copy", "device_put", "name", "pvary", "reshard", "retyped", "select_n"}
+    | {"sharding_constraint", "stored"}
 )
 SUMMING = frozenset({"add", "add_any", "cumsum", "reduce_sum", "reduce_window_sum", "scatter-add"})
 BILINEAR = frozenset({"conv_general_dilated", "dot_general", "mul"})
 _LINEAR = REARRANGING | COPYING | SUMMING | {"neg", "sub", "fft", "real", "imag", "complex", "conj"}
 _TRANSCENDENTAL = frozenset(
-    {
-        "acos",
-        "acosh",
-        "asin",
-        "asinh",
-        "atan",
-        "atanh",
-        "cbrt",
-        "cos",
-        "cosh",
-        "digamma",
-        "erf",
-        "erfc",
-        "exp",
-    }
-    | {
-        "exp2",
-        "expm1",
-        "lgamma",
-        "log",
-        "log1p",
-        "logistic",
-        "pow",
-        "rsqrt",
-        "sin",
-        "sinh",
-        "sqrt",
-        "tan",
-        "tanh",
-    }
+    {"acos", "acosh", "asin", "asinh", "atan", "atanh", "cbrt", "cos", "cosh", "digamma", "erf", "erfc"}
+    | {"exp", "exp2", "expm1", "lgamma", "log", "log1p", "logistic", "pow", "rsqrt", "sin", "sinh", "sqrt"}
+    | {"tan", "tanh"}
 )
 ELEMENTWISE = (
     _TRANSCENDENTAL
     | COPYING
-    | {
-        "abs",
-        "add",
-        "add_any",
-        "and",
-        "clamp",
-        "div",
-        "eq",
-        "ge",
-        "gt",
-        "integer_pow",
-        "is_finite",
-        "le",
-        "lt",
-    }
-    | {"max", "min", "mul", "ne", "neg", "not", "or", "sign", "square", "sub"}
+    | {"abs", "add", "add_any", "and", "clamp", "div", "eq", "ge", "gt", "integer_pow", "is_finite", "le"}
+    | {"lt", "max", "min", "mul", "ne", "neg", "not", "or", "sign", "square", "sub"}
 )
 NONPOLYNOMIAL = 3
 FEW_PASSES = 12  # a matrix that takes no more evaluations to form is read off the data, not worked out
@@ -113,6 +75,10 @@ class _Slot(NamedTuple):
     degree: int = 0
     view: Hashable = None
 
+    def seen_as(self, view: Hashable) -> "_Slot":
+        """The same value after a rearrangement."""
+        return self if self.view in (None, _ADDITIVE, _COUPLED) else _Slot(self.degree, view)
+
 
 def analyze(fn: Callable[[Any], Any], x: Any) -> Structure:
     """The structure of `fn` as a function of the pytree `x`."""
@@ -139,9 +105,8 @@ def _propagate(program: Program, arguments: Sequence[_Slot]) -> tuple[list[_Slot
         inputs = [slots.get(slot, _Slot()) for slot in op.inputs]
         if not op.outputs or not any(slot.degree for slot in inputs):
             continue
-        if op.name in CUSTOM_RULES:
-            inner, inner_cost = _propagate(split(op.params["call_jaxpr"])[0], inputs)
-            outputs = [_Slot(NONPOLYNOMIAL, slot.view or _COUPLED) for slot in inner]
+        if op.name in _NESTED:
+            outputs, inner_cost = _NESTED[op.name](program, op, inputs)
             cost += inner_cost
         else:
             degree = min(_degree(program, op, [slot.degree for slot in inputs]), NONPOLYNOMIAL)
@@ -151,14 +116,78 @@ def _propagate(program: Program, arguments: Sequence[_Slot]) -> tuple[list[_Slot
     return [slots.get(slot, _Slot()) for slot in program.results], cost
 
 
+def _either(a: _Slot, b: _Slot) -> _Slot:
+    """What holds of a value that may be one or the other."""
+    views = {a.view, b.view} - {None}
+    view = _COUPLED if _COUPLED in views else _ADDITIVE if len(views) > 1 else next(iter(views), None)
+    return _Slot(max(a.degree, b.degree), view)
+
+
+def _through_rule(program: Program, op: Op, inputs: list[_Slot]) -> tuple[list[_Slot], int]:
+    inner, cost = _propagate(split(op.params["call_jaxpr"])[0], inputs)
+    return [_Slot(NONPOLYNOMIAL, slot.view or _COUPLED) for slot in inner], cost
+
+
+def _through_checkpoint(program: Program, op: Op, inputs: list[_Slot]) -> tuple[list[_Slot], int]:
+    return _propagate(split(op.params["jaxpr"])[0], inputs)
+
+
+def _through_cond(program: Program, op: Op, inputs: list[_Slot]) -> tuple[list[_Slot], int]:
+    results, costs = zip(*(_propagate(split(branch)[0], inputs[1:]) for branch in op.params["branches"]))
+    choice = _Slot(NONPOLYNOMIAL, _COUPLED) if inputs[0].degree else _Slot()
+    return [functools.reduce(_either, options, choice) for options in zip(*results)], max(costs)
+
+
+def _through_scan(program: Program, op: Op, inputs: list[_Slot]) -> tuple[list[_Slot], int]:
+    """Reads the body until what is known of the carry holds in every turn."""
+    body, _ = split(op.params["jaxpr"])
+    is_whole = lambda outer, inner: program.avals[outer].ndim == body.avals[inner].ndim
+    end = sum(map(is_whole, op.inputs, body.arguments))
+    carried = sum(map(is_whole, op.outputs, body.results))
+    shared, carry = inputs[: end - carried], inputs[end - carried : end]
+    turn = object()
+    rows = [slot.seen_as((turn, slot.view)) for slot in inputs[end:]]
+    while True:
+        # The carry comes from another turn, in which the same view meant other coordinates.
+        carry = [_either(slot, _Slot(0, _ADDITIVE)) if slot.degree else slot for slot in carry]
+        results, _ = _propagate(body, shared + carry + rows)
+        after = list(map(_either, carry, results))
+        if after == carry:
+            break
+        carry = after
+    return carry + [slot.seen_as(object()) for slot in results[carried:]], _cost(program, op)
+
+
+def _through_solve(program: Program, op: Op, inputs: list[_Slot]) -> tuple[list[_Slot], int]:
+    """A linear solve is linear in its right-hand sides, which come last."""
+    matrices = sum(op.params["const_lengths"]) if op.name == "custom_linear_solve" else 1
+    sides = inputs[matrices:]
+    is_linear = len(sides) == len(op.outputs) and not any(slot.degree for slot in inputs[:matrices])
+    result = functools.reduce(
+        _either, sides, _Slot(1, _ADDITIVE) if is_linear else _Slot(NONPOLYNOMIAL, _COUPLED)
+    )
+    return [result] * len(op.outputs), _cost(program, op)
+
+
+_NESTED = dict.fromkeys(CUSTOM_RULES, _through_rule) | {
+    "remat2": _through_checkpoint,
+    "cond": _through_cond,
+    "scan": _through_scan,
+    "custom_linear_solve": _through_solve,
+    "triangular_solve": _through_solve,
+}
+
+
 def _degree(program: Program, op: Op, degrees: list[int]) -> int:
     if not jnp.issubdtype(program.avals[op.outputs[0]].dtype, jnp.inexact):
+        return NONPOLYNOMIAL
+    if op.name == "scatter" and op.params["update_jaxpr"] is not None:  # `x.at[i].apply(f)`
         return NONPOLYNOMIAL
     if op.name in _LINEAR or (op.name == "div" and degrees[1] == 0):
         return max(degrees)
     if op.name in BILINEAR:
         return sum(degrees)
-    if op.name == "square" or (op.name == "pow" and op.inputs[1] in program.fixed):
+    if op.name == "square" or (op.name == "pow" and program.fixed.get(op.inputs[1]) == 2):
         return 2 * degrees[0]
     if op.name == "integer_pow" and op.params["y"] > 0:
         return op.params["y"] * degrees[0]
@@ -177,7 +206,7 @@ def _view(program: Program, op: Op, inputs: list[_Slot], output: int) -> Hashabl
     if _ADDITIVE not in views:
         if op.name in ELEMENTWISE and len(views) == 1:
             return views.pop()
-        if op.name in REARRANGING and floating:
+        if op.name in REARRANGING and floating and op.params.get("update_jaxpr") is None:
             # Indices that are data cannot be compared, so such a view equals no other.
             operands = [
                 (s.view, program.avals[i].shape) if s.degree else object() for i, s in zip(op.inputs, inputs)

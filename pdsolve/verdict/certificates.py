@@ -186,9 +186,7 @@ def descent_ray(form: StandardForm, x: Array, direction: Array, size: Array) -> 
     def is_unresisted(jacobian: Operator) -> Array:
         change, terms = jacobian.apply(ray), rows.pool(jnp.sqrt(jacobian.row_squares(squares)), jnp.max)
         is_absent = form.raw_rows(x) < form.rows(x)
-        return jnp.all(
-            (jnp.abs(change - _receding(rows, rows.project, change)) <= share * terms) | is_absent
-        )
+        return jnp.all((jnp.abs(change - _receding(rows, rows.project, change)) <= share * terms) | is_absent)
 
     jacobian = form.jacobian(x)
     holds = is_unresisted(jacobian)

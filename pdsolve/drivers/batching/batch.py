@@ -17,6 +17,7 @@ from pdsolve.drivers.batching.stream import Stream, assembled, host_view, nbytes
 from pdsolve.drivers.compiling import is_staging, size_of, tuned_jit
 from pdsolve.drivers.derivative.implicit import solution_tangent, without_zeros
 from pdsolve.drivers.loop import Settings
+from pdsolve.drivers.meshes import on_each_device
 from pdsolve.drivers.reporting import count_instances, progress_bar, warn_unless_solved
 from pdsolve.drivers.solve import cold_start, compiled_stage, run_stages
 from pdsolve.methods.base import Method
@@ -93,7 +94,8 @@ def solve_batch(
     mesh = choose_mesh(batch, devices)
     placement = Placement(mesh, choose_lanes(lanes, mesh, lambda: _working_bytes(outline, method)))
     args = job, batch, warm_start
-    solution = (_differentiable if is_traced(args) else _solve_all)(placement, bool(progress), *args)
+    solve_all = partial(_differentiable if is_traced(args) else _solve_all, placement, bool(progress))
+    solution = on_each_device(solve_all, *args)
     warn_unless_solved(solution, outline)
     return solution
 

@@ -60,6 +60,11 @@ class OptaxLALM(Method):
     def __post_init__(self) -> None:
         if not all(callable(getattr(self.optimizer, name, None)) for name in ("init", "update")):
             raise TypeError(f"OptaxLALM: optimizer must be like optax.adam(1e-3), not {self.optimizer!r}.")
+        if getattr(self.optimizer.init, "__module__", "").endswith("lookahead"):
+            raise TypeError(
+                "OptaxLALM: optax.lookahead keeps a fast and a slow copy of the parameters, and the "
+                "multipliers can follow only one. Pass its inner optimizer."
+            )
         require_positive(self, "beta", "rho_y", "rho_z")
         augmented.require_consistent(self)
 

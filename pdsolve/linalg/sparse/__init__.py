@@ -1,0 +1,1 @@
+"""Sparse matrices of one fixed pattern: `entries` finds them in a program, and `ldl` factors them."""

@@ -1,0 +1,222 @@
+"""The factorization `L D L'` of sparse quasi-definite matrices of one pattern, in plain JAX.
+
+The host plans once for a pattern. `factor` and `solve` are then a few loops over that plan, so the size of
+their program does not depend on the matrix, and they batch and export. There is no pivoting, which a
+quasi-definite matrix does not need (Vanderbei, 1995). A pivot that rounding has destroyed is replaced, so
+follow a solve with iterative refinement.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pdsolve.linalg.sparse import ordering, tiling
+from pdsolve.linalg.sparse.schedule import Layout, Stage, Steps
+from pdsolve.tracing.node import Node
+
+_UNCHECKED: dict[str, Any] = dict(mode="promise_in_bounds", wrap_negative_indices=False)
+_product = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
+
+
+class Plan(Node):
+    """How to factor the matrices of one pattern. Its leaves are NumPy arrays of integers.
+
+    Attributes:
+        work: about the time of a factorization, in multiply-adds of a large matrix product.
+        solve_work: likewise of a solve.
+        bytes: the memory of the plan and of one factor in float64.
+    """
+
+    static_fields = ("length", "work", "solve_work", "bytes")
+
+    def __init__(self, layout: Layout, rows: np.ndarray, columns: np.ndarray, signs: np.ndarray) -> None:
+        place, size = layout.panels.place, layout.size
+        self.scalars, self.stages, slot_of = layout.scheduled()
+        self.slots = slot_of(np.maximum(place[rows], place[columns]), np.minimum(place[rows], place[columns]))
+        self.diagonal = slot_of(np.arange(size), np.arange(size))
+        self.place, self.order = place.astype(np.int32), np.argsort(place).astype(np.int32)
+        self.signs = np.append(signs[self.order], 1).astype(np.int8)
+        self.length, self.work, self.solve_work = layout.length, layout.work, layout.solve_work
+        indices = jax.tree.leaves((self.scalars, self.stages, self.slots, self.diagonal, self.place, self.order))
+        self.bytes = 8 * self.length + sum(part.nbytes for part in indices)
+
+
+class Factors(NamedTuple):
+    scalars: Array  # the entries of the scalar columns of L
+    tiles: Array  # the whole vector of the layout, with the inverses of L's diagonal blocks
+    pivots: Array  # D, in the order of elimination
+
+
+def plan(rows: Any, columns: Any, signs: Any, *, most_work: float, most_bytes: float) -> Plan | None:
+    """Plans on the host, or returns None if the factor would exceed a budget.
+
+    Args:
+        rows: of the entries of a symmetric matrix. One of each mirrored pair is listed, and repeats add up.
+        columns: of those entries.
+        signs: of the pivots, 1 or -1 for each row of the matrix.
+        most_work: the limit on `Plan.work`.
+        most_bytes: the limit on `Plan.bytes`.
+    """
+    rows, columns, signs = np.asarray(rows, np.int64), np.asarray(columns, np.int64), np.asarray(signs)
+    nodes = ordering.eliminate(rows, columns, len(signs), most_work, most_bytes / 8)
+    if nodes is None:
+        return None
+    layout = Layout(tiling.panels(nodes))
+    if layout.work > most_work or layout.bytes > most_bytes or layout.length >= 2**31:
+        return None
+    planned = Plan(layout, rows, columns, signs)
+    return planned if planned.bytes <= most_bytes else None
+
+
+@jax.jit
+def factor(plan: Plan, values: Array) -> Factors:
+    """Factors the matrix with these values at the plan's entries."""
+    size, scalars = len(plan.place), plan.scalars
+    signs = plan.signs.astype(values.dtype)
+    v = add(jnp.zeros(plan.length, values.dtype), plan.slots, values)
+    v = lax.dynamic_update_slice(v, -jnp.abs(take(v, plan.diagonal)), (0,))
+
+    def pivot(v: Array, column: Array) -> Array:
+        return _repaired(take(v, column + (size + 1)), -take(v, column), take(signs, column))
+
+    def update(v: Array, chunk: Array) -> tuple[Array, None]:
+        target, left, right, column = chunk
+        term = take(v, left) / pivot(v, column) * take(v, right)
+        return add(v, target, -jnp.where(target < size, jnp.abs(term), term)), None
+
+    v, _ = lax.scan(update, v, scalars.updates)
+    first = size + 1 + scalars.count
+    pivots = _repaired(v[size + 1 : first], -v[: scalars.count], signs[: scalars.count])
+    pivots = jnp.pad(pivots, (0, size + 1 - scalars.count), constant_values=1)
+    entries = v[first : first + scalars.rows.size].reshape(scalars.rows.shape) / take(pivots, scalars.columns)
+    for stage in plan.stages:
+        (v, pivots), _ = lax.scan(partial(_eliminate, stage, signs), (v, pivots), stage.steps)
+    return Factors(entries, v if plan.stages else v[:0], pivots)
+
+
+@jax.jit
+def solve(plan: Plan, factors: Factors, rhs: Array) -> Array:
+    """The solution for one right-hand side."""
+    rows, columns = plan.scalars.rows, plan.scalars.columns
+    sweep = lambda x, chunk: (add(x, chunk[0], -chunk[2] * take(x, chunk[1])), None)
+    x = jnp.pad(take(rhs.astype(factors.pivots.dtype), plan.order), (0, 1))
+    x, _ = lax.scan(sweep, x, (rows, columns, factors.scalars))
+    for stage in plan.stages:
+        x, _ = lax.scan(partial(_forward, stage, factors.tiles), x, stage.steps)
+    x = x / factors.pivots
+    for stage in reversed(plan.stages):
+        x, _ = lax.scan(partial(_backward, stage, factors.tiles), x, stage.steps, reverse=True)
+    x, _ = lax.scan(sweep, x, (columns, rows, factors.scalars), reverse=True)
+    return take(x, plan.place)
+
+
+def _repaired(pivot: Array, terms: Array, sign: Array) -> Array:
+    """The pivot, unless it has the wrong sign or is lost in the rounding of the terms that it sums."""
+    eps = float(jnp.finfo(pivot.dtype).eps)
+    substitute = lax.select(terms == 0, lax.full_like(terms, eps**0.5), eps**0.75 * terms)
+    return lax.select(sign * pivot <= eps * terms, sign * lax.max(lax.abs(pivot), substitute), pivot)
+
+
+def _eliminate(stage: Stage, signs: Array, state: tuple[Array, Array], step: Steps) -> tuple[Any, None]:
+    v, all_pivots = state
+    width, height = step.columns.shape[1], stage.rows.shape[2]
+    inverses, pivots = _dense_factors(_blocks(v, step), -take(v, step.columns), take(signs, step.columns))
+    v = _write(v, step.blocks, inverses)
+
+    def divide(k: Array, v: Array) -> Array:
+        start, tiles, rows, owners = _tiles(stage, v, k)
+        scaled = _product("tik,tjk->tij", tiles, take(inverses, owners))
+        tiles = scaled / take(pivots, owners)[:, None]
+        return add(_write(v, start, tiles), rows, -jnp.abs(tiles * scaled).sum(axis=2))
+
+    def update(k: Array, v: Array) -> Array:
+        lower, upper, owners, lines = _at(stage.pairs, k)
+        read = jax.vmap(lambda tile: _read(v, stage.first + tile * (height * width), (height, width)))
+        scale = -pivots.at[owners].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+        terms = _product("pik,pjk->pij", read(upper) * scale[:, None], read(lower))
+        targets = take(stage.targets, upper)
+        slots = take(stage.table, lines[:, None] + targets[:, 0]) + targets[:, 1, :, None]
+        return add(v, slots, terms)
+
+    v = lax.fori_loop(step.tiles[0], step.tiles[1], divide, v)
+    v = lax.fori_loop(step.pairs[0], step.pairs[1], update, v)
+    return (v, all_pivots.at[step.columns].set(pivots, **_UNCHECKED)), None
+
+
+def _dense_factors(blocks: Array, terms: Array, signs: Array) -> tuple[Array, Array]:
+    """The inverse of `L`, and `D`, from the lower triangles of a stack of matrices.
+
+    Elimination turns `[A, I]` into `[D L', inverse of L]`, a row at a time.
+    """
+    width = blocks.shape[1]
+    index = jnp.arange(width, dtype=jnp.int32)
+
+    def add_row(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, pivots = state
+        column = jnp.where(index < k, _at(rows, k, 2), 0)
+        multipliers = column / pivots
+        row = _at(rows, k, 1) - (multipliers[:, :, None] * rows).sum(axis=1)
+        size = _at(terms, k, 1) + jnp.abs(multipliers * column).sum(axis=1)
+        pivot = _repaired(_at(row, k, 1), size, _at(signs, k, 1))
+        rows = lax.dynamic_update_index_in_dim(rows, row, k, 1, allow_negative_indices=False)
+        return rows, jnp.where(index == k, pivot[:, None], pivots)
+
+    identity = jnp.broadcast_to(jnp.eye(width, dtype=blocks.dtype), blocks.shape)
+    start = jnp.concatenate([blocks.mT, identity], axis=2), jnp.ones_like(terms)
+    rows, pivots = lax.fori_loop(jnp.int32(0), jnp.int32(width), add_row, start)
+    return rows[:, :, width:], pivots
+
+
+def _forward(stage: Stage, v: Array, x: Array, step: Steps) -> tuple[Array, None]:
+    own = (_blocks(v, step) * take(x, step.columns)[:, None]).sum(axis=2)
+
+    def push(k: Array, x: Array) -> Array:
+        _, tiles, rows, owners = _tiles(stage, v, k)
+        return add(x, rows, -(tiles * take(own, owners)[:, None]).sum(axis=2))
+
+    x = x.at[step.columns].set(own, **_UNCHECKED)
+    return lax.fori_loop(step.tiles[0], step.tiles[1], push, x), None
+
+
+def _backward(stage: Stage, v: Array, x: Array, step: Steps) -> tuple[Array, None]:
+    def pull(k: Array, own: Array) -> Array:
+        _, tiles, rows, owners = _tiles(stage, v, k)
+        return add(own, owners, -(tiles * take(x, rows)[:, :, None]).sum(axis=1))
+
+    own = lax.fori_loop(step.tiles[0], step.tiles[1], pull, take(x, step.columns))
+    return x.at[step.columns].set((_blocks(v, step) * own[:, :, None]).sum(axis=1), **_UNCHECKED), None
+
+
+def _blocks(v: Array, step: Steps) -> Array:
+    return _read(v, step.blocks, (*step.columns.shape, step.columns.shape[1]))
+
+
+def _tiles(stage: Stage, v: Array, k: Array) -> tuple[Array, Array, Array, Array]:
+    """The slot, the entries, the rows and the owners of a chunk of tiles."""
+    shape = (*stage.rows.shape[1:], stage.steps.columns.shape[2])
+    start = stage.first + k * int(np.prod(shape))
+    return start, _read(v, start, shape), _at(stage.rows, k), _at(stage.owners, k)
+
+
+def take(v: Array, indices: Array) -> Array:
+    return v.at[indices].get(**_UNCHECKED)
+
+
+def add(v: Array, indices: Array, terms: Array) -> Array:
+    return v.at[indices].add(terms, **_UNCHECKED)
+
+
+def _at(a: Array, k: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(a, k, axis, keepdims=False, allow_negative_indices=False)
+
+
+def _read(v: Array, start: Array, shape: tuple[int, ...]) -> Array:
+    return lax.dynamic_slice(v, (start,), (int(np.prod(shape)),), allow_negative_indices=False).reshape(shape)
+
+
+def _write(v: Array, start: Array, block: Array) -> Array:
+    return lax.dynamic_update_slice(v, block.ravel(), (start,), allow_negative_indices=False)

@@ -13,6 +13,7 @@ from jax import Array, lax
 from pdsolve.drivers import options
 from pdsolve.drivers.meshes import on_each_device
 from pdsolve.drivers.starts import start_from
+from pdsolve.form.outline import Outline
 from pdsolve.form.standard import StandardForm
 from pdsolve.methods.base import Method, Point
 from pdsolve.model.problem import Problem
@@ -113,6 +114,7 @@ def run(
         if not callable(record):
             raise TypeError(f"record must be a function of x, not {type(record).__name__}.")
         record = Traced(record, problem.x0, *problem._extra)
+    method = method.prepared(Outline(None, problem))
     strides = None if record_at is not None else (steps // every, every, steps % every)
     warm_start = options.checked_start(warm_start)
     return on_each_device(

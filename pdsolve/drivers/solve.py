@@ -9,10 +9,12 @@ import jax
 from pdsolve.drivers import options
 from pdsolve.drivers.compiling import size_of, tuned_jit
 from pdsolve.drivers.derivative.implicit import solution_tangent, without_zeros
+from pdsolve.drivers.derivative.plan import tangent_plan
 from pdsolve.drivers.loop import Settings, run_stage
 from pdsolve.drivers.meshes import on_each_device
 from pdsolve.drivers.reporting import reporter, warn_unless_solved
 from pdsolve.drivers.starts import blank_start, unsolved
+from pdsolve.form.outline import Outline
 from pdsolve.form.standard import StandardForm
 from pdsolve.methods.base import Method
 from pdsolve.model.problem import Problem
@@ -46,7 +48,7 @@ def solve(
     problem, method = options.checked_problem(problem), options.checked_method(method)
     settings = options.checked_settings(method, problem.dtype, tol, max_steps, reporter(progress))
     args = problem, method, settings, options.checked_start(warm_start)
-    solution = on_each_device(_differentiable if is_traced(args) else run_stages, *args)
+    solution = on_each_device(_solve, *args)
     warn_unless_solved(solution, problem)
     return solution
 
@@ -84,13 +86,19 @@ def run_stages(problem: Problem, method: Method, settings: Settings, warm_start:
     return solution
 
 
-_differentiable = jax.custom_jvp(run_stages)
+def _solve(problem: Problem, method: Method, settings: Settings, warm_start: Solution | None) -> Solution:
+    outline = Outline(None, problem)
+    args = problem, method.prepared(outline), settings, warm_start
+    return _differentiable(outline, *args) if is_traced(args) else run_stages(*args)
+
+
+_differentiable = jax.custom_jvp(lambda _, *args: run_stages(*args), nondiff_argnums=(0,))
 
 
 @partial(_differentiable.defjvp, symbolic_zeros=True)
-def _solve_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Solution, Solution]:
-    solution = _differentiable(*primals)
-    return solution, _tangent(primals[0], without_zeros(tangents[0]), solution)
+def _solve_jvp(outline: Outline, primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+    solution = _differentiable(outline, *primals)
+    return solution, _tangent(primals[0], without_zeros(tangents[0]), solution, tangent_plan(outline))
 
 
 _tangent = jax.jit(partial(solution_tangent, lambda problem: problem))

@@ -276,6 +276,13 @@ class StandardForm:
 
     # The nonsmooth parts.
 
+    @property
+    def box(self) -> tuple[Array, Array]:
+        """The bounds, with those that the regularizer's boxes set."""
+        low, high, _, slope = self.regularizer.pieces
+        low, high = jnp.where(slope == jnp.inf, low, -jnp.inf), jnp.where(slope == jnp.inf, high, jnp.inf)
+        return jnp.maximum(self.lower, low), jnp.minimum(self.upper, high)
+
     def clip(self, x: Array) -> Array:
         return clip(x, self.lower, self.upper) if self.has_bounds else x
 
@@ -310,9 +317,7 @@ class StandardForm:
         """
         if self._is_polynomial:
             return x
-        limits, (low, high, _, slope) = jnp.finfo(self.dtype), self.regularizer.pieces
-        low = jnp.maximum(self.lower, jnp.where(slope == jnp.inf, low, -jnp.inf))
-        high = jnp.minimum(self.upper, jnp.where(slope == jnp.inf, high, jnp.inf))
+        limits, (low, high) = jnp.finfo(self.dtype), self.box
         hair = jnp.minimum(float(limits.eps) * jnp.abs(x) + float(limits.tiny) ** 0.45, (high - low) / 2)
         return clip(jnp.where(x == 0, hair, x), low + hair, high - hair)
 

@@ -1,19 +1,23 @@
 """The default method, and its rule for handing over to Newton steps."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
+from pdsolve.form.outline import Outline
 from pdsolve.form.standard import StandardForm
 from pdsolve.methods.base import Method, Point, Progress, Start
-from pdsolve.methods.newton.method import LARGEST_DENSE, METRIC, RUNAWAY, NewtonALM
+from pdsolve.methods.newton.method import METRIC, RUNAWAY, NewtonALM
+from pdsolve.methods.newton.plan import LARGEST_DENSE, dense_work, plan_for
+from pdsolve.methods.newton.sparse import SparsePlan
 from pdsolve.methods.rescaled.method import RescaledLALM
 from pdsolve.tracing.arrays import largest
 
 _FEWEST_BLOCKS, _MOST_BLOCKS = 30, 1000  # the fewest spare an easy problem the compilation of Newton steps
 _SMALL = 10**7  # multiply-adds in a Newton step
+_MATRIX_SPEED = 8  # of a large matrix product, beside a first-order step's multiply-adds
 _SPREAD = 6  # the Gram matrix of a random square matrix has 2
 
 
@@ -26,8 +30,14 @@ class Auto(Method):
     a solve that needed Newton steps. Infeasible and unbounded problems are diagnosed after the hand-over.
     """
 
+    _plan: ClassVar[SparsePlan | None] = None
+
+    def prepared(self, outline: Outline) -> Self:
+        plan = plan_for(outline, required=False)
+        return self if plan is None else self._with(_plan=plan)
+
     def stages(self) -> tuple[Method, ...]:
-        return _Opening(), NewtonALM()
+        return _Opening(self._plan and self._plan.work), NewtonALM().with_plan(self._plan)
 
 
 class _State(NamedTuple):
@@ -41,6 +51,8 @@ class _State(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class _Opening(Method):
     """`RescaledLALM`, for as long as it is likely to be the cheaper."""
+
+    sparse_work: float | None
 
     period: ClassVar[int] = RescaledLALM.period
     seeks_rays: ClassVar[bool] = False
@@ -82,20 +94,20 @@ class _Opening(Method):
         return RescaledLALM().remember(form, state.inner) | {RUNAWAY: runs_away}
 
     def gives_up(self, form: StandardForm, state: _State, progress: Progress) -> Array:
-        blocks, even = progress.steps.astype(form.dtype) / self.period, _break_even(form)
+        blocks, even = progress.steps.astype(form.dtype) / self.period, _break_even(form, self.sparse_work)
         # At the rate so far, counted from a relative error of one.
         gained, missing = -jnp.log(progress.error), jnp.log(progress.error / progress.tol)
         is_slow = (blocks >= max(_FEWEST_BLOCKS, even / 4)) & (blocks * missing > even * gained)
         return state.is_hard | is_slow | (blocks >= 4 * even) | self._runs_away(form, state)
 
 
-def _break_even(form: StandardForm) -> float:
+def _break_even(form: StandardForm, sparse_work: float | None) -> float:
     """About how many blocks of first-order steps take as long as 20 Newton steps, by their multiply-adds."""
-    if form.n > LARGEST_DENSE:
+    if sparse_work is None and form.n > LARGEST_DENSE:
         return _MOST_BLOCKS
-    n, m, products = form.n, form.m, form.objective_structure.cost + form.rows_structure.cost
-    block = RescaledLALM.period * (3 * products + 20 * (n + m) + 3000)
-    newton = 20 * (n**3 / 30 + n * min(m * n / 5, 2 * products) + 10 * n**2)
+    products = form.objective_structure.cost + form.rows_structure.cost
+    block = RescaledLALM.period * (3 * products + 20 * (form.n + form.m) + 3000)
+    newton = 20 * (sparse_work or dense_work(form)) / _MATRIX_SPEED
     return min(max(newton / block, _FEWEST_BLOCKS), _MOST_BLOCKS)
 
 

@@ -1,10 +1,11 @@
 """What a method is. The protocol is provisional."""
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from pdsolve.form.outline import Outline
 from pdsolve.form.standard import StandardForm
 from pdsolve.tracing.node import Node
 
@@ -54,6 +55,10 @@ class Method(Node):
     period: ClassVar[int] = 25
     default_steps: ClassVar[int] = 100_000
     seeks_rays: ClassVar[bool] = True
+
+    def prepared(self, outline: Outline) -> Self:
+        """The method, with whatever it plans on the host before the problem's data are traced."""
+        return self
 
     def init(self, form: StandardForm, start: Start) -> Any:
         """The first state. A problem that the method cannot solve is refused here, with a `ValueError`."""

@@ -20,6 +20,8 @@ from pdsolve.drivers.loop import Settings
 from pdsolve.drivers.meshes import on_each_device
 from pdsolve.drivers.reporting import count_instances, progress_bar, warn_unless_solved
 from pdsolve.drivers.solve import cold_start, compiled_stage, run_stages
+from pdsolve.drivers.derivative.plan import tangent_plan
+from pdsolve.form.outline import Outline, problem_of
 from pdsolve.methods.base import Method
 from pdsolve.model.problem import Problem
 from pdsolve.model.solution import Solution
@@ -35,16 +37,12 @@ class _Job(NamedTuple):
     settings: Settings
 
 
-def _problem(build: Traced | None, data: PyTree) -> Problem:
-    return data if build is None else build(data)
-
-
 def _instance(batch: PyTree) -> PyTree:
     """The shapes of one instance's data."""
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype), batch)
 
 
-def _outline(build: Traced | None, batch: PyTree) -> Problem:
+def _shapes(build: Traced | None, batch: PyTree) -> Problem:
     """One instance's problem, with shapes for leaves."""
     return _instance(batch) if build is None else build.output
 
@@ -84,28 +82,32 @@ def solve_batch(
     method = options.checked_method(method)
     batch, count = options.checked_batch(batch, build)
     traced = None if build is None else Traced(options.checked_build(build), _instance(batch))
-    outline = options.checked_problem(_outline(traced, batch))
-    job = _Job(traced, method, options.checked_settings(method, outline.dtype, tol, max_steps, None))
+    shapes = options.checked_problem(_shapes(traced, batch))
+    job = _Job(traced, method, options.checked_settings(method, shapes.dtype, tol, max_steps, None))
     warm_start = options.checked_starts(warm_start, count)
     if count == 0:
-        shapes = jax.eval_shape(cold_start, outline, method)
-        return jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape), leaf.dtype), shapes)
+        blank = jax.eval_shape(cold_start, shapes, method)
+        return jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape), leaf.dtype), blank)
 
     mesh = choose_mesh(batch, devices)
-    placement = Placement(mesh, choose_lanes(lanes, mesh, lambda: _working_bytes(outline, method)))
-    args = job, batch, warm_start
-    solve_all = partial(_differentiable if is_traced(args) else _solve_all, placement, bool(progress))
-    solution = on_each_device(solve_all, *args)
-    warn_unless_solved(solution, outline)
+    placement = Placement(mesh, choose_lanes(lanes, mesh, lambda: _working_bytes(shapes, method)))
+    solution = on_each_device(partial(_planned, placement, bool(progress)), job, batch, warm_start)
+    warn_unless_solved(solution, shapes)
     return solution
 
 
-def _working_bytes(outline: Problem, method: Method) -> int:
+def _working_bytes(shapes: Problem, method: Method) -> int:
     """A generous estimate of one lane's memory: its data, its iterates, and any Newton matrix."""
-    solution = jax.eval_shape(cold_start, outline, method)
-    itemsize, n = outline.dtype.itemsize, sum(leaf.size for leaf in jax.tree.leaves(outline.x0))
+    solution = jax.eval_shape(cold_start, shapes, method)
+    itemsize, n = shapes.dtype.itemsize, sum(leaf.size for leaf in jax.tree.leaves(shapes.x0))
     vectors = nbytes(solution.multipliers)
-    return 6 * nbytes(outline) + 100 * vectors + (4 * n * (vectors + n * itemsize) if n <= 5000 else 0)
+    return 6 * nbytes(shapes) + 100 * vectors + (4 * n * (vectors + n * itemsize) if n <= 5000 else 0)
+
+
+def _planned(placement: Placement, progress: bool, job: _Job, batch: PyTree, start: Solution | None) -> Solution:
+    outline = Outline(job.build, batch, is_batch=True)
+    args = placement, progress, job._replace(method=job.method.prepared(outline)), batch, start
+    return _differentiable(outline, *args) if is_traced((job, batch, start)) else _solve_all(*args)
 
 
 def _solve_all(
@@ -121,7 +123,7 @@ def _solve_all(
 @partial(jax.jit, static_argnums=(0, 1))
 def _in_one_program(placement: Placement, progress: bool, job: _Job, batch: PyTree, start: Any) -> Solution:
     def one(job: _Job, instance: tuple[PyTree, Solution | None]) -> Solution:
-        return run_stages(_problem(job.build, instance[0]), job.method, job.settings, instance[1])
+        return run_stages(problem_of(job.build, instance[0]), job.method, job.settings, instance[1])
 
     return placement.map(one, job, (batch, start), count_instances if progress else None)
 
@@ -132,7 +134,7 @@ def _chunk(placement: Placement, index: int, job: _Job, chunk: PyTree, active: A
 
     def one(job: _Job, lane: Any) -> Solution:
         (data, earlier), is_active = lane
-        problem = _problem(job.build, data)
+        problem = problem_of(job.build, data)
         stage = lambda: compiled_stage(problem, job.method, job.settings, earlier, index=index)
         return lax.cond(is_active, stage, lambda: cold_start(problem, job.method)) if skips else stage()
 
@@ -146,7 +148,7 @@ def _streamed(placement: Placement, progress: bool, job: _Job, batch: PyTree, st
     count = jax.tree.leaves(batch)[0].shape[0]
     stream = Stream(placement, count, nbytes(batch) // count)
     job = jax.tree.map(lambda leaf: _shared(placement, leaf), job)
-    size = size_of(_outline(job.build, batch), alone=False) if placement.lanes == 1 else "large"
+    size = size_of(_shapes(job.build, batch), alone=False) if placement.lanes == 1 else "large"
     results: Any = None
     todo = np.arange(count)
     with progress_bar(total=count, unit=" instances") if progress else contextlib.nullcontext() as bar:
@@ -184,16 +186,16 @@ def _home(placement: Placement, results: Solution) -> Any:
     )
 
 
-_differentiable = jax.custom_jvp(_solve_all, nondiff_argnums=(0, 1))
+_differentiable = jax.custom_jvp(lambda _, *args: _solve_all(*args), nondiff_argnums=(0, 1, 2))
 
 
 @partial(_differentiable.defjvp, symbolic_zeros=True)
 def _batch_jvp(
-    placement: Placement, progress: bool, primals: Any, tangents: Any
+    outline: Outline, placement: Placement, progress: bool, primals: Any, tangents: Any
 ) -> tuple[Solution, Solution]:
-    solution, tangents = _differentiable(placement, progress, *primals), without_zeros(tangents)
+    solution, tangents = _differentiable(outline, placement, progress, *primals), without_zeros(tangents)
     return solution, _tangents(
-        placement, (primals[0].build, tangents[0].build), primals[1], tangents[1], solution
+        placement, (primals[0].build, tangents[0].build, tangent_plan(outline)), primals[1], tangents[1], solution
     )
 
 
@@ -202,8 +204,8 @@ def _tangents(
     placement: Placement, builds: Any, batch: PyTree, batch_dot: PyTree, solution: Solution
 ) -> Solution:
     def one(builds: Any, instance: Any) -> Solution:
-        (build, build_dot), (data, data_dot, solved) = builds, instance
-        return solution_tangent(lambda both: _problem(*both), (build, data), (build_dot, data_dot), solved)
+        (build, build_dot, plan), (data, data_dot, solved) = builds, instance
+        return solution_tangent(lambda both: problem_of(*both), (build, data), (build_dot, data_dot), solved, plan)
 
     # Reverse mode then keeps only the data and the solutions, not a copy of them or each instance's matrices.
     forget = partial(jax.checkpoint, prevent_cse=False)

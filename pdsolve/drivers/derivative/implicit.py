@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from pdsolve.drivers.derivative.tangent_system import ProxSlope, TangentSystem, is_worth_factoring
+from pdsolve.drivers.derivative.tangent_system import TangentPlan, TangentSystem, is_worth_factoring
 from pdsolve.form.flat_term import FlatTerm
 from pdsolve.form.standard import StandardForm
 from pdsolve.model.problem import Problem
@@ -54,7 +54,7 @@ def without_zeros(tangents: PyTree) -> PyTree:
 
 
 def solution_tangent(
-    build: Callable[[PyTree], Problem], data: PyTree, data_dot: PyTree, solution: Solution
+    build: Callable[[PyTree], Problem], data: PyTree, data_dot: PyTree, solution: Solution, plan: TangentPlan | None
 ) -> Solution:
     """The tangent of the `solution` of one instance, `build(data)`, when the data move by `data_dot`.
 
@@ -82,7 +82,7 @@ def solution_tangent(
         form = StandardForm(build(data))
         optimum = _optimum(form, solution)
         objective = rate(lambda form: _lagrangian(form, optimum))
-        x, y, bound_multipliers = gate(_point_tangent(form, optimum, rate, _accuracy(solution)))
+        x, y, bound_multipliers = gate(_point_tangent(form, optimum, rate, _accuracy(solution), plan))
         return tangent.replace(
             x=form.layout.unravel(x),
             multipliers=form.multipliers(y, bound_multipliers),
@@ -156,13 +156,11 @@ def _envelope(terms: FlatTerm, u: Array, subgradient: Array, step: Array) -> Arr
     return total
 
 
-def _point_tangent(form: StandardForm, at: _Optimum, rate: _Rate, tol: Array) -> tuple[Array, Array, Array]:
+def _point_tangent(form: StandardForm, at: _Optimum, rate: _Rate, tol: Array, plan: TangentPlan | None) -> tuple[Array, Array, Array]:
     """The tangents of x, of the rows' multipliers and of the bounds' multipliers."""
     T, S = at.primal_step, at.dual_step
     primal_input, dual_input = at.x - T * at.gradient, at.y + S * at.rows
-    H, J = form.hessian(at.x, at.y), form.jacobian(at.x)
-    P = ProxSlope(lambda v: form.prox(v, T), primal_input, T, form.regularizer)
-    Q = ProxSlope(lambda v: form.dual_prox(v, S), dual_input, S, form.row_terms)
+    H, J, P, Q = system = TangentSystem.at(form, at.x, at.y, primal_input, dual_input, T, S)
 
     # What the data do directly: through the functions, and through the parameters of the two proxes.
     gradient_dot, rows_dot = rate(lambda form: (form.lagrangian_gradient(at.x, at.y), form.rows(at.x)))
@@ -170,7 +168,7 @@ def _point_tangent(form: StandardForm, at: _Optimum, rate: _Rate, tol: Array) ->
 
     # The tangents are a + P z and b + Q v, where z and v are those of the proxes' inputs.
     rhs = [P(a / T - gradient_dot - H.apply(a) - J.transposed(b)), -Q(b / S + rows_dot + J.apply(a))]
-    found = TangentSystem(H, J, P, Q).solve(jnp.concatenate(rhs), tol, factor=is_worth_factoring(form))
+    found = system.solve(jnp.concatenate(rhs), tol, plan, is_dense=is_worth_factoring(form))
     x_dot, y_dot = a + P(found[: form.n]), b + Q(found[form.n :])
     if not form.has_bounds:
         return x_dot, y_dot, jnp.zeros_like(x_dot)

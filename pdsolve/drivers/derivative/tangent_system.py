@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from pdsolve.form.flat_term import FlatTerm
 from pdsolve.form.standard import StandardForm
 from pdsolve.linalg.minres import Product, minres
 from pdsolve.linalg.operators import Matrix, Operator
+from pdsolve.linalg.sparse import ldl
+from pdsolve.linalg.sparse.entries import Pattern
 from pdsolve.tracing.arrays import divide, join, largest, when
 from pdsolve.tracing.kernels import in_few_kernels
 
@@ -55,6 +57,13 @@ class ProxSlope:
         return lambda matrix: select(matrix) @ P, (P - P @ P) / self.step
 
 
+class TangentPlan(NamedTuple):
+    """The pattern of the system's lower triangle, and the plan of its factors with a diagonal added."""
+
+    pattern: Pattern
+    factors: ldl.Plan
+
+
 class TangentSystem(NamedTuple):
     """The optimality conditions, linearized in a symmetric form:
 
@@ -75,6 +84,13 @@ class TangentSystem(NamedTuple):
     primal: ProxSlope
     dual: ProxSlope
 
+    @classmethod
+    def at(cls, form: StandardForm, x: Array, y: Array, z: Array, v: Array, T: Array, S: Array) -> "TangentSystem":
+        """At a solution (x, y), where the two proxes are given z and v."""
+        P = ProxSlope(lambda z: form.prox(z, T), z, T, form.regularizer)
+        Q = ProxSlope(lambda v: form.dual_prox(v, S), v, S, form.row_terms)
+        return cls(form.hessian(x, y), form.jacobian(x), P, Q)
+
     def product(self, flat: Array) -> Array:
         H, J, P, Q = self
         z, v = jnp.split(flat, [P.step.size])
@@ -83,16 +99,17 @@ class TangentSystem(NamedTuple):
             [P(H.apply(dx) + J.transposed(dy) + P.curvature(z)), Q(J.apply(dx) - Q.curvature(v))]
         )
 
-    def solve(self, rhs: Array, tol: Array, *, factor: bool) -> Array:
+    def solve(self, rhs: Array, tol: Array, plan: TangentPlan | None, *, is_dense: bool) -> Array:
         """The least-squares solution, or NaN. It is linear in `rhs`, and differentiable to any order."""
 
         def normalized_solve(rhs: Array) -> Array:
-            system = self._formed() if factor else self
+            system = self._formed() if is_dense else self
             scale = system._equilibrate()
             scaled = scale * rhs
             unit = divide(scaled, largest(scaled))  # so that no square overflows
             unit, size = divide(unit, jnp.linalg.norm(unit)), largest(scaled) * jnp.linalg.norm(unit)
-            found = (system._factored if factor else system._iterated)(scale, unit, tol)
+            way = system._factored if is_dense else partial(system._sparse, plan) if plan else system._iterated
+            found = way(scale, unit, tol)
             return jnp.where((rhs == 0).all(), 0, size * scale * found)
 
         solve = lambda _, rhs: in_few_kernels(partial(normalized_solve, rhs))
@@ -120,6 +137,15 @@ class TangentSystem(NamedTuple):
     def _iterated(self, scale: Array, rhs: Array, tol: Array) -> Array:
         budget = min(1000 + 20 * rhs.size, 50_000)
         return minres(lambda u: scale * self.product(scale * u), rhs, tol, budget)
+
+    def _sparse(self, plan: TangentPlan, scale: Array, rhs: Array, tol: Array) -> Array:
+        """Refines with regularized sparse factors, and leaves a system that is all but singular to MINRES."""
+        product = lambda u: scale * self.product(scale * u)
+        shift = jnp.where(jnp.arange(rhs.size) < self.primal.step.size, 1, -1) * _shift(rhs.dtype)
+        factors = ldl.factor(plan.factors, join([plan.pattern.values(product, product), shift], rhs.dtype))
+        found, error = _refine(product, partial(ldl.solve, plan.factors, factors), rhs, tol)
+        is_stalled = ~(error <= tol) & jnp.isfinite(rhs).all() & rhs.any()
+        return when(is_stalled, lambda _: self._iterated(scale, rhs, tol), found)
 
     def _factored(self, scale: Array, rhs: Array, tol: Array) -> Array:
         """Refines with a regularized factorization. Where that stalls, the system is all but singular."""
@@ -164,7 +190,7 @@ class _Blocks(NamedTuple):
     def regularized_inverse(self) -> Product:
         """The inverse after a small shift of A and C, which lets the rows be eliminated."""
         A, B, C = self
-        shift = 8 * float(jnp.finfo(A.dtype).eps) ** 0.5
+        shift = _shift(A.dtype)
 
         def shifted_inverse(matrix: Array) -> Product:
             shifted = matrix + shift * jnp.eye(len(matrix), dtype=A.dtype)
@@ -187,6 +213,10 @@ class _Blocks(NamedTuple):
         values, vectors = jnp.linalg.eigh(jnp.block([[A, B.T], [B, corner]]))
         noise = 10 * float(jnp.finfo(A.dtype).eps) * jnp.maximum(largest(values), 1)
         return vectors @ divide(rhs @ vectors, jnp.where(jnp.abs(values) <= noise, 0, values))
+
+
+def _shift(dtype: Any) -> float:
+    return 8 * float(jnp.finfo(dtype).eps) ** 0.5
 
 
 def _refine(product: Product, inverse: Product, rhs: Array, tol: Array) -> tuple[Array, Array]:

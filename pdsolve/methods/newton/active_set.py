@@ -1,7 +1,7 @@
-"""Full semismooth Newton steps under a very stiff penalty, for terms that are piecewise linear.
+"""Full semismooth Newton steps under a very stiff penalty, for quadratic programs.
 
 Each step holds the entries that seem active at their limits and solves for the rest. Once that guess is
-right, a quadratic program is solved. Nothing makes the guesses settle, so they are only tried.
+right, the problem is solved. Nothing makes the guesses settle, so they are only tried.
 """
 
 from typing import NamedTuple
@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from pdsolve.methods.base import Point
-from pdsolve.methods.newton.entries import in_domain
+from pdsolve.methods.newton.factors import factor
+from pdsolve.methods.newton.stiffness import Stiffness
 from pdsolve.methods.newton.system import Local, Model
 from pdsolve.tracing.arrays import clip, divide
 
@@ -43,7 +44,9 @@ def step(model: Model, state: State, metric: Array) -> tuple[State, Point, Array
     y = jnp.where(is_held, y + penalty * (w - jnp.where(guess > 0, high, low)), guess)
 
     shift = model.eps * (2 * local.diagonal(penalty) + 100 * metric)
-    dx = local.solver(penalty, shift)(-local.gradient - local.pull(y))
+    diagonal = shift + model.entries.on_x(penalty)
+    inverse = factor(local, Stiffness(penalty[: form.m]), diagonal, 0).inverse
+    dx, _ = inverse(-local.gradient - local.pull(y), jnp.zeros(form.m, form.dtype))
     dw = local.push(dx)
     x, w, y = x + dx, w + dw, y + penalty * dw
     miss = w - pieces.prox(w + compliance * y, compliance)
@@ -54,6 +57,4 @@ def step(model: Model, state: State, metric: Array) -> tuple[State, Point, Array
     is_sound = jnp.sum((shift * dx) ** 2 / metric) <= 1e-3 * forces
     short = model.eps**0.75 / metric
     point = Point(form.prox(x + short * model.entries.on_x(y), short), clip(y, least, most)[: form.m])
-    if not form.is_quadratic:
-        is_sound &= in_domain(form, point.x)
     return State(x, y, misfit), point, is_sound & jnp.isfinite(x.sum() + y.sum())

@@ -1,13 +1,14 @@
 """Treats the bounds and the regularizer as more rows, so that a step has one kind of term to deal with."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from pdsolve.form.flat_term import FlatTerm
 from pdsolve.form.standard import StandardForm
 from pdsolve.methods.base import Point
 from pdsolve.model.sets import Box
-from pdsolve.tracing.arrays import join, select
+from pdsolve.model.term import Set
+from pdsolve.tracing.arrays import join
 
 
 class Entries:
@@ -24,7 +25,7 @@ class Entries:
         if form.has_bounds:
             terms, shapes = [*terms, Box()._with(lower=form.lower, upper=form.upper)], [*shapes, (form.n,)]
         self.terms = FlatTerm(terms, shapes, form.dtype)
-        self.has_prices = any(term is not None and not isinstance(term, Box) for term in terms)
+        self.has_prices = any(term is not None and not isinstance(term, Set) for term in terms)
 
     def stack(self, rows: Array, x: Array) -> Array:
         return join([rows, *[x] * self.copies], self.form.dtype)
@@ -45,9 +46,12 @@ class Entries:
         parts += [(unbounded - form.clip(unbounded)) / step] * form.has_bounds
         return join([point.y, *parts], form.dtype)
 
-    def first_in_domain(self, x: Array, fallback: Array) -> Array:
-        """`x`, unless the problem's functions are not finite there."""
-        return x if self.form.is_quadratic else select(in_domain(self.form, x), x, fallback)
+    def first_in_domain(self, *points: Array) -> Array:
+        """The first point at which the problem's functions are finite, or else the last."""
+        if self.form.is_quadratic:
+            return points[0]
+        is_defined = lax.map(lambda x: in_domain(self.form, x), jnp.stack(points[:-1]))
+        return jnp.select(list(is_defined), points[:-1], points[-1])
 
 
 def in_domain(form: StandardForm, x: Array) -> Array:

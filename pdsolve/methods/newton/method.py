@@ -1,22 +1,27 @@
 """Chooses among the kinds of Newton step, and watches for an objective that has no floor."""
 
 import dataclasses
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from pdsolve.form.outline import Outline
+from pdsolve.linalg.sparse.costs import MOST_BYTES
 from pdsolve.form.standard import StandardForm
 from pdsolve.methods.base import Method, Point, Progress, Start
 from pdsolve.methods.newton import active_set, barrier, semismooth
+from pdsolve.methods.newton.conic_form import ConicForm, has_barrier
+from pdsolve.methods.newton.entries import Entries
+from pdsolve.methods.newton.plan import LARGEST_DENSE, plan_for
+from pdsolve.methods.newton.sparse import SparsePlan
 from pdsolve.methods.newton.system import Constants, Local, Model, Tether, constants_of
 from pdsolve.tracing.arrays import largest, select, when
 from pdsolve.verdict.certificates import descent_ray
 
-LARGEST_DENSE = 4000  # variables
 METRIC, LEVEL = "newton_alm_metric", "newton_alm_level"  # what a warm start carries
 RUNAWAY = "newton_alm_runaway"  # set by a stage before, whose iterates were diverging
-_MOST_BYTES = 2**33  # of one dense matrix; a step holds about three
 _GUESSES = 10
 _PATIENCE = 30  # steps that change nothing, after which none will
 
@@ -43,7 +48,8 @@ class State(NamedTuple):
     """The point to be tested, and what leads to the next.
 
     Attributes:
-        start: where the barrier or semismooth steps begin.
+        start: where the barrier or semismooth steps begin, in the problem as they see it.
+        reached: where they have come to.
         metric: the stiffness of each variable, or zeros while that is unknown.
         level: the first level of the semismooth steps' penalties.
         guess: the state of the active-set steps.
@@ -53,6 +59,7 @@ class State(NamedTuple):
     x: Array
     y: Array
     start: Point
+    reached: Point
     constants: Constants | None
     metric: Array
     level: Array
@@ -69,70 +76,102 @@ class NewtonALM(Method):
 
         H + J' D J + proximal weights,
 
-    where H is the Hessian of the Lagrangian, J the Jacobian of the rows, and D the derivative of the
-    terms' prox times a penalty for each row. A line search on the slope follows.
+    where H is the Hessian of the Lagrangian, J the Jacobian of the rows, and D the rows' stiffness.
 
-    If the matrix is factored and every term is piecewise linear (inequalities, equalities, bounds, boxes,
-    l1, hinge), a few full steps under a stiff penalty come first, which is all that a good warm start or a
-    small control problem needs. Should they not settle, the kinks are rounded off by a barrier that is
-    driven to zero, and the method takes about as many steps as an interior-point solver.
+    If the matrix is factored, the built-in terms and sets are rounded off by a barrier that is driven to zero,
+    and the method takes about as many steps as an interior-point solver. A dense quadratic program first gets a
+    few full steps under a stiff penalty, which is all that a good warm start or a small control problem needs.
+    With conjugate gradients or a term of your own, D is a penalty times the derivative of the terms' prox.
 
     Args:
-        linear_solver: "dense" factors an n by n matrix, and "cg" uses preconditioned conjugate gradients
-            and forms no matrix. "auto" factors up to 4,000 variables.
+        linear_solver: "dense" factors an n by n matrix, "sparse" factors only the entries that the functions'
+            programs show, and "cg" uses preconditioned conjugate gradients and forms no matrix. "auto" takes
+            the cheaper of the two factorizations, and "cg" if neither fits.
     """
 
-    linear_solver: Literal["auto", "dense", "cg"] = "auto"
+    linear_solver: Literal["auto", "dense", "sparse", "cg"] = "auto"
 
     period: ClassVar[int] = 1
     default_steps: ClassVar[int] = 500
+    _plan: ClassVar[SparsePlan | None] = None
 
     def __post_init__(self) -> None:
-        if self.linear_solver not in ("auto", "dense", "cg"):
-            raise ValueError(f'linear_solver must be "auto", "dense" or "cg", not {self.linear_solver!r}.')
+        if self.linear_solver not in ("auto", "dense", "sparse", "cg"):
+            raise ValueError(
+                f'linear_solver must be "auto", "dense", "sparse" or "cg", not {self.linear_solver!r}.'
+            )
+
+    def prepared(self, outline: Outline) -> Self:
+        if self.linear_solver not in ("auto", "sparse"):
+            return self
+        return self.with_plan(plan_for(outline, required=self.linear_solver == "sparse"))
+
+    def with_plan(self, plan: SparsePlan | None) -> Self:
+        return self if plan is None else self._with(_plan=plan)
 
     def _factors(self, form: StandardForm) -> bool:
         size = form.n**2 * jnp.dtype(form.dtype).itemsize
-        if self.linear_solver == "dense" and size > _MOST_BYTES:
+        if self.linear_solver == "dense" and size > MOST_BYTES:
             raise ValueError(
                 f'linear_solver="dense" would need {size / 1e9:,.0f} GB for one {form.n:,} by {form.n:,} '
-                f'matrix; the limit is {_MOST_BYTES / 1e9:.1f} GB. Use linear_solver="cg", which forms none.'
+                f'matrix; the limit is {MOST_BYTES / 1e9:.1f} GB. Use linear_solver="sparse", or "cg", which '
+                "forms none."
             )
-        return self.linear_solver == "dense" or (self.linear_solver == "auto" and form.n <= LARGEST_DENSE)
+        fits = self.linear_solver == "auto" and form.n <= LARGEST_DENSE
+        return fits or self.linear_solver == "dense" or self._plan is not None
+
+    def _stated(self, form: StandardForm) -> tuple[ConicForm, Any]:
+        """The problem as the steps see it, and their kind."""
+        conic = ConicForm(form, restate=has_barrier(form))
+        if has_barrier(form) and self._factors(conic.form):
+            return conic, barrier
+        return ConicForm(form, restate=False), semismooth
 
     def init(self, form: StandardForm, start: Start) -> State:
-        model = Model(form, constants_of(form) if self._factors(form) else None)
+        conic, kind = self._stated(form)
+        is_factored = kind is barrier or (not has_barrier(form) and self._factors(form))
+        model = Model(conic.form, constants_of(conic.form, self._plan) if is_factored else None, self._plan)
         afresh = Point(form.project(form.x0), jnp.zeros_like(start.y))
         x, y = select(start.memory[RUNAWAY] > 0, afresh, Point(start.x, start.y))
         point = Point(form.interior(x), y)
         metric, guess, guesses = start.memory[METRIC], None, jnp.int32(0)
-        if _is_piecewise(model):
+        is_piecewise = not (form.regularizer.general or form.row_terms.general)
+        if is_factored and self._plan is None and is_piecewise and form.is_quadratic:
             curvature = Local(model, *point).curvature
             metric = jnp.where(jnp.all(curvature > 0), curvature, metric)
             guess = active_set.State(
                 point.x, model.entries.multipliers(point, 0.01 / metric), jnp.zeros((), form.dtype)
             )
             guesses = jnp.where(jnp.all(metric > 0), jnp.int32(_GUESSES), 0)
-        nothing = Point(jnp.zeros_like(point.x), jnp.zeros_like(point.y))
-        inner = _kind(model).blank(model)
         # Barrier steps gain nothing from a good point, and a poor one misleads them about the scales.
-        home = afresh if _kind(model) is barrier and form.is_quadratic else point
-        search = Search(inner, jnp.ones((), bool), Tether(home.x, nothing.x), nothing, jnp.int32(0))
+        home = conic.extended(afresh if kind is barrier and form.is_quadratic else point)
+        nothing = jax.tree.map(jnp.zeros_like, home)
+        search = Search(kind.blank(model), jnp.ones((), bool), Tether(home.x, nothing.x), nothing, jnp.int32(0))
         level = jnp.maximum(semismooth.FIRST_LEVEL, start.memory[LEVEL])
-        return State(*point, home, model.constants, metric, level, guess, guesses, search)
+        return State(*point, home, home, model.constants, metric, level, guess, guesses, search)
 
     def step(self, form: StandardForm, state: State) -> State:
+        conic, kind = self._stated(form)
+        model = Model(conic.form, state.constants, self._plan)
+
         def guess(old: tuple[Any, ...]) -> tuple[Any, ...]:
-            guess, point, is_sound = active_set.step(Model(form, state.constants), old[0], state.metric)
+            guess, point, is_sound = active_set.step(model, old[0], state.metric)
             return guess, select(is_sound, point, old[1]), jnp.where(is_sound, old[2] - 1, 0)
 
-        point, is_guessing = Point(state.x, state.y), state.guesses > 0
-        if state.guess is not None:
-            iterate, point, guesses = when(is_guessing, guess, (state.guess, point, state.guesses))
+        def search(old: tuple[Any, ...]) -> tuple[Any, ...]:
+            tethered = Model(conic.form, state.constants, self._plan, old[0].tether)
+            search, reached, metric = _search(tethered, kind, state, *old[:2])
+            return search, reached, _original(conic, reached, metric[: form.n]), metric[: form.n]
+
+        carry = state.search, state.reached, Point(state.x, state.y), state.metric
+        if state.guess is None:
+            carry = search(carry)
+        else:
+            is_guessing = state.guesses > 0
+            iterate, point, guesses = when(is_guessing, guess, (state.guess, carry[2], state.guesses))
             state = state._replace(guess=iterate, guesses=guesses)
-        carry = state.search, point, state.metric
-        search, point, metric = when(~is_guessing, lambda old: _search(form, state, *old[:2]), carry)
-        return state._replace(x=point.x, y=point.y, search=search, metric=metric)
+            carry = when(~is_guessing, search, (*carry[:2], point, carry[3]))
+        return state._replace(search=carry[0], reached=carry[1], x=carry[2].x, y=carry[2].y, metric=carry[3])
 
     def is_unsettled(self, form: StandardForm, state: State, tol: Array) -> Array | None:
         if state.guess is None:
@@ -140,7 +179,7 @@ class NewtonALM(Method):
         return (state.guesses > 0) & (state.guess.misfit > 10 * tol)
 
     def rays(self, form: StandardForm, state: State, move: Point) -> Point:
-        return state.search.rays
+        return self._stated(form)[0].restricted(state.search.rays)
 
     def gives_up(self, form: StandardForm, state: State, progress: Progress) -> Array:
         return state.search.idle >= _PATIENCE
@@ -157,23 +196,23 @@ class NewtonALM(Method):
         return {METRIC: state.metric, LEVEL: level, RUNAWAY: jnp.zeros_like(level)}
 
 
-def _is_piecewise(model: Model) -> bool:
-    return model.constants is not None and not model.entries.terms.general
+def _original(conic: ConicForm, reached: Point, metric: Array) -> Point:
+    """The point of the problem as stated. A short prox step makes its regularizer's sets and zeros exact."""
+    form, (x, y) = conic.original, conic.restricted(reached)
+    if conic.form is form or not form.regularizer.general:
+        return Point(x, y)
+    short = form.regularizer.pool(1e-4 / metric)
+    snapped = form.prox(x - short * form.lagrangian_gradient(x, y), short)
+    return Point(Entries(form).first_in_domain(snapped, form.project(x)), y)
 
 
-def _kind(model: Model) -> Any:
-    """The barrier steps trust the rows' linearization, which curved rows that conflict do not deserve."""
-    return barrier if _is_piecewise(model) and model.form.rows_structure.affine else semismooth
-
-
-def _search(form: StandardForm, state: State, search: Search, point: Point) -> tuple[Search, Point, Array]:
+def _search(model: Model, kind: Any, state: State, search: Search, point: Point) -> tuple[Search, Point, Array]:
     """One barrier or semismooth step.
 
     A ray of descent proves nothing without a feasible point, and none can be told apart far out along it.
     So once there is a ray, the steps begin again with x tethered to the start.
     """
-    model = Model(form, state.constants, search.tether)
-    kind = _kind(model)
+    form = model.form
     options = () if kind is barrier else (state.level,)
     inner = when(search.is_fresh, lambda _: kind.init(model, state.start, *options), search.inner)
     scales, before = inner.scales, inner.x

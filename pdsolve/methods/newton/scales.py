@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pdsolve.linalg.operators import Matrix
+from pdsolve.linalg.sparse.matrix import SparseMatrix
 from pdsolve.methods.newton.system import Local, matrix_of
 from pdsolve.tracing.arrays import divide, positive_or
 
@@ -41,6 +42,13 @@ def _mean_log(v: Array, axis: int | None = None, offset: Array | float = 0.0) ->
 def _geometric_units(local: Local) -> Array:
     """Centers the logarithms of each row and column of the Jacobian, which undoes any scaling at once."""
     form, J = local.form, local.jacobian
+    if isinstance(J, SparseMatrix):
+        is_entry = (J.values != 0) & jnp.isfinite(J.values)
+        marks, logs = (J._with(values=jnp.where(is_entry, v, 0)) for v in (jnp.ones_like(J.values), jnp.log(jnp.abs(J.values))))
+        n, m = jnp.ones(form.n, form.dtype), jnp.ones(form.m, form.dtype)
+        rows = lambda columns: -divide(logs.apply(n) + marks.apply(columns), marks.apply(n))
+        center = lambda _, columns: -divide(logs.transposed(m) + marks.transposed(rows(columns)), marks.transposed(m))
+        return jnp.exp(lax.fori_loop(0, _PASSES, center, 0 * n))
     if local.model.constants is None or not 0 < form.m * form.n <= _MOST_ENTRIES:
         return jnp.ones(form.n, form.dtype)
     size = jnp.abs(J.matrix if isinstance(J, Matrix) else matrix_of(J.transposed, form.m, form.dtype))
@@ -71,8 +79,9 @@ def scales_at(local: Local, x: Array) -> Scales:
     form, terms, w = local.form, local.entries.terms, local.values
     unit = _units(local)
     entry = jnp.sqrt(local.compliance(unit**-2))
-    length = jnp.maximum(rms(x / unit), rms(divide(w - terms.project(w), entry)))
-    gaps = divide(jnp.stack([w - terms.pieces.low, terms.pieces.high - w]), entry)
+    pooled, low = terms.pool(entry, jnp.max), jnp.where(terms.is_general, 0, terms.pieces.low)
+    length = jnp.maximum(rms(x / unit), rms(divide(w - terms.project(w), pooled)))
+    gaps = divide(jnp.stack([w - low, terms.pieces.high - w]), pooled)
     room = jnp.where(jnp.any((gaps > 0) & (gaps < jnp.inf)), jnp.exp(_mean_log(gaps)), 0)
     if form.is_quadratic:  # other functions may overflow that far away
         length = jnp.maximum(length, room)

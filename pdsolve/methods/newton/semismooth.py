@@ -16,7 +16,7 @@ from pdsolve.linalg.conjugate_gradients import conjugate_gradients
 from pdsolve.methods.base import Point
 from pdsolve.methods.newton.line_search import line_search
 from pdsolve.methods.newton.scales import Scales, metric_at, rms, scales_at
-from pdsolve.methods.newton.system import LinearMap, Local, Model, Outcome
+from pdsolve.methods.newton.system import LinearMap, Local, Model, Outcome, matrix_of
 from pdsolve.tracing.arrays import clip, divide, positive_or, probe, select
 
 FIRST_LEVEL = 10.0
@@ -121,7 +121,8 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
         product = lambda dx: resistance(dx) + shift * dx
         solve: LinearMap = lambda rhs: conjugate_gradients(product, diagonal + shift, rhs, 0.01)
     else:
-        solve = local.solver(derivative, shift)
+        matrix = matrix_of(lambda dx: local.pull(derivative(local.push(dx))), form.n, form.dtype)
+        solve = local.definite_solver(matrix, shift)
     dx = solve(-gradient)
 
     def slope_at(length: Array) -> Array:

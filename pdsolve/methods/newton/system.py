@@ -1,7 +1,7 @@
-"""The problem's derivatives at a point, and the matrix  H + J' D J + shift  that every step solves with."""
+"""The problem's derivatives at a point: as dense matrices, as sparse ones, or only as products."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,6 +11,7 @@ from pdsolve.linalg import dense
 from pdsolve.linalg.operators import Diagonal, Matrix, Operator
 from pdsolve.methods.base import Point
 from pdsolve.methods.newton.entries import Entries
+from pdsolve.methods.newton.stiffness import Stiffness
 
 LinearMap = Callable[[Array], Array]
 
@@ -21,8 +22,18 @@ _DENSE_SPEEDUP = 40  # how much faster a matrix product does a multiply-add than
 class Constants(NamedTuple):
     """The matrices that do not change from step to step, where they are worth holding."""
 
-    hessian: Array | None = None
-    jacobian: Array | None = None
+    hessian: Any = None
+    jacobian: Any = None
+
+
+class Sparsity(Protocol):
+    """Knows where the derivatives have entries, and how to factor a system of them."""
+
+    def jacobian(self, products: Operator) -> Operator: ...
+
+    def hessian(self, products: Operator) -> Operator: ...
+
+    def inverse(self, local: "Local", stiffness: Stiffness, diagonal: Array) -> Callable[..., Any]: ...
 
 
 class Tether(NamedTuple):
@@ -57,31 +68,29 @@ def matrix_of(product: LinearMap, size: int, dtype: object) -> Array:
     return lax.map(column, jnp.arange(blocks * width, dtype=jnp.int32), batch_size=width)[:size]
 
 
-def _formed_hessian(form: StandardForm, hessian: Operator) -> Operator:
-    if isinstance(hessian, Diagonal | Matrix):
-        return hessian
-    return Matrix(matrix_of(hessian.apply, form.n, form.dtype))
-
-
-def _is_dense(form: StandardForm) -> bool:
+def is_dense(form: StandardForm) -> bool:
     return form.m * form.n <= max(_DENSE_SPEEDUP * form.rows_structure.cost, 2**14)
 
 
-def constants_of(form: StandardForm) -> Constants:
-    origin, hessian, jacobian = jnp.zeros_like(form.x0), None, None
-    if form.is_quadratic and not form.is_separable:
-        hessian = _formed_hessian(form, form.hessian(origin, jnp.zeros(form.m, form.dtype))).dense()
-    if form.rows_structure.affine and _is_dense(form):
-        jacobian = form.jacobian(origin).dense()
-    return Constants(hessian, jacobian)
+def constants_of(form: StandardForm, plan: Sparsity | None) -> Constants:
+    model, origin = Model(form, Constants(), plan), jnp.zeros_like(form.x0)
+    held = lambda matrix: matrix.dense() if plan is None else matrix
+    has_hessian = form.is_quadratic and not form.is_separable
+    has_jacobian = form.rows_structure.affine and (plan is not None or is_dense(form))
+    return Constants(
+        held(model.hessian(origin, jnp.zeros(form.m, form.dtype))) if has_hessian else None,
+        held(model.jacobian(origin)) if has_jacobian else None,
+    )
 
 
 class Model:
-    """A problem as the Newton steps see it. Without `constants`, no matrix is formed."""
+    """A problem as the Newton steps see it. Its matrices are sparse with a `plan`, and absent without `constants`."""
 
-    def __init__(self, form: StandardForm, constants: Constants | None, tether: Tether | None = None) -> None:
-        self.form, self.entries, self.constants, self.tether = form, Entries(form), constants, tether
-        self.eps = float(jnp.finfo(form.dtype).eps)
+    def __init__(
+        self, form: StandardForm, constants: Constants | None, plan: Sparsity | None, tether: Tether | None = None
+    ) -> None:
+        self.form, self.constants, self.plan, self.tether = form, constants, plan, tether
+        self.entries, self.eps = Entries(form), float(jnp.finfo(form.dtype).eps)
 
     def values(self, x: Array) -> Array:
         return self.entries.stack(self.form.rows(x), x)
@@ -92,15 +101,25 @@ class Model:
 
     def jacobian(self, x: Array) -> Operator:
         if self.constants is not None and self.constants.jacobian is not None:
-            return Matrix(self.constants.jacobian)
+            return _operator(self.constants.jacobian)
         products = self.form.jacobian(x)
-        return Matrix(products.dense()) if self.constants is not None and _is_dense(self.form) else products
+        if self.plan is not None:
+            return self.plan.jacobian(products)
+        return Matrix(products.dense()) if self.constants is not None and is_dense(self.form) else products
 
     def hessian(self, x: Array, y: Array) -> Operator:
         if self.constants is not None and self.constants.hessian is not None:
-            return Matrix(self.constants.hessian)
+            return _operator(self.constants.hessian)
         products = self.form.hessian(x, y[: self.form.m])
-        return products if self.constants is None else _formed_hessian(self.form, products)
+        if self.constants is None or isinstance(products, Diagonal):
+            return products
+        if self.plan is not None:
+            return self.plan.hessian(products)
+        return products if isinstance(products, Matrix) else Matrix(matrix_of(products.apply, len(x), x.dtype))
+
+
+def _operator(held: Any) -> Operator:
+    return held if isinstance(held, Operator) else Matrix(held)
 
 
 class Local:
@@ -110,11 +129,11 @@ class Local:
         self.model, self.form, self.entries = model, model.form, model.entries
         self.values, self.gradient = model.values(x), model.gradient(x)
         self.jacobian, self.hessian = model.jacobian(x), model.hessian(x, y)
-        self._tension = 0 if model.tether is None else model.tether.weight
-        self.curvature = self.hessian.diagonal(jnp.ones_like(x)) + self._tension
+        self.tension = 0 if model.tether is None else model.tether.weight
+        self.curvature = self.hessian.diagonal(jnp.ones_like(x)) + self.tension
 
     def bend(self, dx: Array) -> Array:
-        return self.hessian.apply(dx) + self._tension * dx
+        return self.hessian.apply(dx) + self.tension * dx
 
     def push(self, dx: Array) -> Array:
         """The change of the entries."""
@@ -134,16 +153,6 @@ class Local:
             self.curvature + self.jacobian.column_squares(weights[: self.form.m]) + self.entries.on_x(weights)
         )
 
-    def solver(self, weights: Array | LinearMap, shift: Array) -> LinearMap:
-        """Factors the matrix whose D is a diagonal or a product. If it is not definite, solutions are NaN."""
-        m, n, J = self.form.m, self.form.n, self.jacobian
-        if callable(weights):
-            matrix = matrix_of(lambda dx: self.pull(weights(self.push(dx))), n, shift.dtype)
-        else:
-            shift = shift + self.entries.on_x(weights)
-            if isinstance(J, Matrix):
-                matrix = dense.product(J.matrix.T * weights[:m], J.matrix)
-            else:
-                matrix = matrix_of(lambda dx: J.transposed(weights[:m] * J.apply(dx)), n, shift.dtype)
-        matrix += self.hessian.dense() + jnp.diag(shift + self._tension)
-        return dense.definite_solver(matrix)
+    def definite_solver(self, matrix: Array, diagonal: Array) -> LinearMap:
+        """Factors the sum of H and these. If that is not definite, solutions are NaN."""
+        return dense.definite_solver(matrix + self.hessian.dense() + jnp.diag(diagonal + self.tension))

@@ -1,0 +1,152 @@
+"""The equations of the central path, linearized and factored at one iterate of the barrier steps."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pdsolve.methods.newton.cones.rows import blocks_of, with_blocks
+from pdsolve.methods.newton.entries import Entries
+from pdsolve.methods.newton.factors import factor, refined
+from pdsolve.methods.newton.scales import Scales, metric_at
+from pdsolve.methods.newton.stiffness import Stiffness
+from pdsolve.methods.newton.system import Local, Model
+from pdsolve.tracing.arrays import divide
+
+_FLOOR = 1e-2  # no variable counts as smaller than this share of the typical one
+
+
+class Iterate(NamedTuple):
+    """A point, or a move. The rows of `slack` and `price` are the lower and upper limits, then any excesses.
+
+    Attributes:
+        x: the variables, strictly within their bounds.
+        held: the multipliers of the equalities.
+        slack: s, and 1 where there is no limit.
+        price: z, and 0 where there is no limit.
+        inner: the slacks of each block of cones.
+        outer: their prices.
+    """
+
+    x: Array
+    held: Array
+    slack: Array
+    price: Array
+    inner: list[Array]
+    outer: list[Array]
+
+    @property
+    def gap(self) -> Array:
+        return sum((jnp.sum(s * z) for s, z in zip(self.inner, self.outer)), jnp.sum(self.slack * self.price))
+
+    def moved(self, length: Array, move: "Iterate") -> "Iterate":
+        return jax.tree.map(lambda old, change: old + length * change, self, move)
+
+
+class Limits:
+    """The piecewise linear terms, by limit: the lower ones in each array's first row, the upper in its second."""
+
+    def __init__(self, entries: Entries) -> None:
+        self.low, self.high, slope_below, slope_above = entries.terms.pieces
+        self.slopes, self.is_elastic = jnp.stack([-slope_below, slope_above]), entries.has_prices
+        self.is_equality = (self.low == self.high) & (slope_above == jnp.inf)
+
+    def gaps(self, w: Array) -> Array:
+        return jnp.stack([w - self.low, self.high - w])
+
+    def net(self, held: Array, price: Array) -> Array:
+        """The entries' multipliers."""
+        return held + price[1] - price[0]
+
+    def fold(self, v: Array, sign: int) -> Array:
+        """Adds the rows of the excesses to those of their limits, or subtracts them."""
+        return v[:2] + sign * v[2:] if self.is_elastic else v
+
+
+class Linearized:
+    """Gives Newton's step towards any point of the central path.
+
+    Attributes:
+        share: the stiffness that each variable is assumed to have, besides its curvature.
+        metric: the sum of the two.
+        compliance: how far a unit multiplier moves each entry in that metric.
+        give: how far it does so in this step.
+        is_flat: the constrained rows that x does not move.
+        springs: the stiffness of each limit.
+        proximal: the weight that the factors add to each variable.
+    """
+
+    def __init__(self, model: Model, at: Iterate, scales: Scales, softness: Array, shift: Array) -> None:
+        self.form, self.limits = form, limits = model.form, Limits(model.entries)
+        self.blocks, self.exists = blocks_of(form.row_terms, scales.entry), at.price > 0
+        self.y = self.multipliers(at)
+        self.local = local = Local(model, at.x, self.y)
+        self.share = metric_at(local, scales, at.x, _FLOOR, at.gap)
+        self.metric = local.curvature + self.share
+        self.compliance = compliance = local.compliance(self.metric)
+        degree = sum(jnp.sum(block.cone.center(block.unit) ** 2) for block in self.blocks)
+        self.pairs = jnp.maximum(1, jnp.sum(self.exists, dtype=form.dtype) + degree)
+
+        gaps, is_row = jnp.where(self.exists[:2], limits.gaps(local.values), 0), jnp.arange(self.y.size) < form.m
+        if not form.rows_structure.affine:  # a slack that has room takes up its row's curvature
+            at = at._replace(slack=at.slack.at[1].set(jnp.where(_has_room(at, gaps), gaps[1], at.slack[1])))
+        # A constant row that is violated would block every step. The diagnosis gets it instead.
+        self.at, self.is_flat = at, (compliance == 0) & (limits.slopes[1] == jnp.inf)
+        self.gaps = jnp.where(self.is_flat & (gaps <= 0), at.slack[:2], gaps)
+        self.miss = jnp.where(limits.is_equality, local.values - limits.low, 0)
+        hardness = jnp.where(is_row, 1, jnp.where(limits.is_equality, model.eps**0.5, 0))  # bounds do not give
+        self.give = softness * hardness * compliance
+        self.springs = jnp.where(self.exists[:2], 1 / (limits.fold(divide(at.slack, at.price), 1) + self.give), 0)
+        self.weights = jnp.where(limits.is_equality, divide(1, self.give), self.springs.sum(0))
+
+        self.scalings = [b.cone.scaling(s, b.cone.part(z)) for b, s, z in zip(self.blocks, at.inner, at.outer)]
+        pooled = [block.compliance(compliance) for block in self.blocks]
+        of_cones = [divide(1, scaling.spread + softness * c) for scaling, c in zip(self.scalings, pooled)]
+        rows = with_blocks(self.weights[: form.m], self.blocks, of_cones)
+        self.stiffness = Stiffness(rows, self.blocks, self.scalings)
+        self.held_by = model.entries.on_x(self.weights)
+        diagonal = self.held_by + 50 * model.eps * self.share
+        self._inverse, self.proximal = factor(local, self.stiffness, diagonal, shift)
+        self.proximal += 50 * model.eps * self.share
+        felt = 1 / (self.metric + self.held_by), 1 / (1 + rows * with_blocks(compliance[: form.m], self.blocks, pooled))
+        self._solve = refined(local, self.stiffness, diagonal, self._inverse, felt)
+
+    def multipliers(self, at: Iterate) -> Array:
+        """One for each entry."""
+        of_cones = [-z / block.unit for block, z in zip(self.blocks, at.outer)]
+        return with_blocks(self.limits.net(at.held, at.price), self.blocks, of_cones)
+
+    def towards(self, gap: Array, guess: Iterate) -> Iterate:
+        """The step to the point with this duality gap, corrected for the products that a `guess` would leave."""
+        at, limits, local, springs, m = self.at, self.limits, self.local, self.springs, self.form.m
+        target = gap / self.pairs - guess.slack * guess.price
+        # How the multipliers would change if x stayed.
+        rise = springs * (limits.fold(divide(target, at.price), -1) - self.gaps)
+        urge = limits.net(self.weights * self.miss, rise)
+        aims = [s.aim(gap / self.pairs, *change) for s, *change in zip(self.scalings, guess.inner, guess.outer)]
+        wanted = [b.unit * (aim + s) - b.segment.of(local.values) for b, aim, s in zip(self.blocks, aims, at.inner)]
+        wanted_rows = with_blocks(-divide(urge, self.weights)[:m], self.blocks, wanted)
+
+        force = -local.gradient - local.pull(self.y) - local.entries.on_x(urge)
+        dx, v = self._solve(force, self.stiffness.root(wanted_rows))
+        on_rows = self.stiffness.transposed_root(v)
+        dy = jnp.concatenate([on_rows, (urge + self.weights * local.entries.stack(on_rows, dx))[m:]])
+
+        # The two limits of an entry share its multiplier's change, in a form where nothing large cancels.
+        rise = divide(springs * jnp.stack([-dy, dy]) + (springs * rise[::-1]).sum(0), self.weights)
+        rise = jnp.where(self.exists, jnp.concatenate([rise, -rise]) if limits.is_elastic else rise, 0)
+        slack = jnp.where(self.exists, divide(target - at.slack * rise, at.price) - at.slack, 0)
+        turned = [block.segment.of(self.stiffness.roots * v) for block in self.blocks]
+        inner = [aim + s.unrotate(s.spread * change) for aim, s, change in zip(aims, self.scalings, turned)]
+        outer = [-block.unit * block.segment.of(on_rows) for block in self.blocks]
+        return Iterate(dx, jnp.where(limits.is_equality, dy, 0), slack, rise, inner, outer)
+
+    def flatten(self, dx: Array) -> Array:
+        """`dx` without what the curvature and the active rows resist."""
+        force, stretch = self.local.bend(dx) + self.held_by * dx, self.local.jacobian.apply(dx)
+        return dx - self._inverse(force, self.stiffness.root(stretch))[0]
+
+
+def _has_room(at: Iterate, gaps: Array) -> Array:
+    return (at.price[1] > 0) & (gaps[1] > at.slack[1] / 2) & (gaps[1] < at.slack[1])

@@ -1,0 +1,1 @@
+"""What the barrier steps need to know of each cone."""

@@ -1,0 +1,88 @@
+"""Solves the linear system of a step,
+
+    [ H + S    J' L' ] [ dx ]   [ a ]
+    [ L J       -I   ] [ v  ] = [ b ],
+
+where S is diagonal and L is the root of the rows' stiffness. The multipliers change by L' v.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pdsolve.linalg import dense
+from pdsolve.linalg.operators import Matrix
+from pdsolve.methods.newton.stiffness import Stiffness
+from pdsolve.methods.newton.system import Local, matrix_of
+from pdsolve.tracing.arrays import select
+
+_REFINEMENTS = 4
+_ACCURACY = 1e-4  # the share of the forces that a solve may leave unbalanced
+
+Inverse = Callable[[Array, Array], tuple[Array, Array]]
+
+
+class Factors(NamedTuple):
+    """The inverse after `proximal` has been added to S. It gives NaN if the matrix has no factors."""
+
+    inverse: Inverse
+    proximal: Array
+
+
+def factor(local: Local, stiffness: Stiffness, diagonal: Array, shift: Array | float) -> Factors:
+    """Factors with S = `diagonal`, and a proximal weight of `shift` times the diagonal of the whole."""
+    plan, J = local.model.plan, local.jacobian
+    if plan is not None:
+        whole = local.curvature + diagonal + J.column_squares(stiffness.bound())
+        return Factors(plan.inverse(local, stiffness, diagonal + shift * whole), shift * whole)
+
+    if isinstance(J, Matrix):
+        scaled = jax.vmap(stiffness.root, in_axes=1)(J.matrix)
+        matrix = dense.product(scaled, scaled.T)
+    else:
+        resist = lambda dx: J.transposed(stiffness.transposed_root(stiffness.root(J.apply(dx))))
+        matrix = matrix_of(resist, local.form.n, diagonal.dtype)
+    proximal = shift * (local.curvature + diagonal + dense.diagonal(matrix))
+    solve = local.definite_solver(matrix, diagonal + proximal)
+
+    def inverse(a: Array, b: Array) -> tuple[Array, Array]:
+        dx = solve(a + J.transposed(stiffness.transposed_root(b)))
+        return dx, stiffness.root(J.apply(dx)) - b
+
+    return Factors(inverse, proximal)
+
+
+class _Attempt(NamedTuple):
+    dx: Array
+    v: Array
+    a: Array  # what is left of the right-hand side
+    b: Array
+    error: Array
+
+
+def refined(
+    local: Local, stiffness: Stiffness, diagonal: Array, inverse: Inverse, weights: tuple[Array, Array]
+) -> Inverse:
+    """Iterative refinement, for as long as it shrinks the residual's squares under these `weights`."""
+    J = local.jacobian
+    size = lambda a, b: weights[0] @ a**2 + weights[1] @ b**2
+
+    def solve(a: Array, b: Array) -> tuple[Array, Array]:
+        def improve(carry: tuple[_Attempt, Array, Array]) -> tuple[_Attempt, Array, Array]:
+            old, count, _ = carry
+            dx, v = inverse(old.a, old.b)
+            a = old.a - local.bend(dx) - diagonal * dx - J.transposed(stiffness.transposed_root(v))
+            b = old.b - stiffness.root(J.apply(dx)) + v
+            new = _Attempt(old.dx + dx, old.v + v, a, b, size(a, b))
+            pays = (new.error > enough) & (new.error < old.error / 4) & (count < _REFINEMENTS)
+            return select((count == 0) | (new.error < old.error), new, old), count + 1, pays
+
+        enough = _ACCURACY**2 * size(a, b)
+        first = _Attempt(jnp.zeros_like(a), jnp.zeros_like(b), a, b, jnp.full((), jnp.inf, a.dtype))
+        last = lax.while_loop(lambda carry: carry[2], improve, (first, jnp.int32(0), jnp.ones((), bool)))[0]
+        return last.dx, last.v
+
+    return solve

@@ -1,0 +1,62 @@
+"""Chooses between dense factors, sparse factors and conjugate gradients, by what a step would cost."""
+
+from functools import partial
+
+import jax.numpy as jnp
+
+from pdsolve.form.outline import Outline
+from pdsolve.form.standard import StandardForm
+from pdsolve.linalg.sparse import entries, ldl
+from pdsolve.linalg.sparse.costs import MOST_BYTES, MOST_ENTRIES, MOST_WORK, PROGRAM, SOLVES
+from pdsolve.methods.newton.conic_form import ConicForm, has_barrier
+from pdsolve.methods.newton.sparse import SparsePlan, places
+
+LARGEST_DENSE = 5000  # variables
+_SMALLEST_SPARSE = 150
+_PER_ENTRY = 800  # the work of a step's products and its assembly
+
+
+def dense_work(form: StandardForm) -> float:
+    """About the time of a step with dense factors, in multiply-adds of a large matrix product."""
+    n, products = form.n, form.objective_structure.cost + form.rows_structure.cost
+    return n**3 / 4 + n * min(form.m * n, PROGRAM * products) + 100 * n**2
+
+
+def plan_for(outline: Outline, *, required: bool) -> SparsePlan | None:
+    """The plan of sparse factors, if they are `required` or the cheapest."""
+    if outline.size < _SMALLEST_SPARSE and not required:
+        return None
+    plan = outline.read(_planned, required)
+    if plan is None and required:
+        raise ValueError(
+            f'linear_solver="sparse" found no factors that fit in {MOST_BYTES / 1e9:.1f} GB: the problem is not '
+            "sparse, or its factors fill in, or its indices are traced (let the jitted function capture a "
+            'Sparse matrix, not take it as an argument). Use linear_solver="auto" or "cg".'
+        )
+    return plan
+
+
+def _planned(original: StandardForm, required: bool) -> SparsePlan | None:
+    form = ConicForm(original, restate=has_barrier(original)).form
+    if not has_barrier(form):  # a term of the user's own shows no pattern
+        return None
+    most_work = jnp.inf if required else dense_work(form) / 2 if form.n <= LARGEST_DENSE else MOST_WORK
+    most_entries = min(MOST_ENTRIES, most_work / _PER_ENTRY)
+
+    jacobian = entries.jacobian(form.raw_rows, form.x0, most_entries=most_entries)
+    if jacobian is None:
+        return None
+    work, hessian = (not form.rows_structure.affine) * jacobian.products * form.rows_structure.cost, None
+    if not form.is_separable:
+        gradient = partial(form.lagrangian_gradient, y=jnp.ones(form.m, form.dtype))
+        hessian = entries.hessian(gradient, form.x0, most_entries=most_entries)
+        if hessian is None:
+            return None
+        work += (not form.is_quadratic) * hessian.products * (form.objective_structure.cost + form.rows_structure.cost)
+
+    at = places(form, jacobian, hessian, most_entries)
+    factors = at and ldl.plan(*at[:3], most_work=most_work, most_bytes=MOST_BYTES)
+    if not at or not factors:
+        return None
+    work = PROGRAM * work + _PER_ENTRY * len(at.rows) + factors.work + SOLVES * factors.solve_work
+    return SparsePlan(form, jacobian, hessian, at, factors, work) if work <= 2 * most_work else None

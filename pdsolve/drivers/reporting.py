@@ -62,11 +62,17 @@ def progress_bar(**options: Any) -> Any:
 
 
 class _AccuracyBar:
-    """Shows how many of the digits that `tol` asks for have been reached."""
+    """Shows how many of the digits that `tol` asks for have been reached. Threads share it."""
 
-    bar: Any = None
+    def __init__(self) -> None:
+        self.bar: Any = None
+        self.lock = threading.Lock()
 
     def __call__(self, steps: Any, residuals: Residuals, tol: Any, done: Any) -> None:
+        with self.lock:
+            self._show(steps, residuals, tol, done)
+
+    def _show(self, steps: Any, residuals: Residuals, tol: Any, done: Any) -> None:
         if self.bar is None:
             self.bar = progress_bar(total=100, desc="solving", bar_format="{l_bar}{bar}| {elapsed}{postfix}")
         error = float(np.max(residuals))

@@ -65,7 +65,9 @@ def _sketch(leaf: Any, is_batch: bool) -> Any:
 
 
 @functools.lru_cache(maxsize=8)
-def _read(structure: Any, leaves: tuple[Any, ...], reader: Callable[..., Any], options: tuple[Any, ...]) -> Any:
+def _read(
+    structure: Any, leaves: tuple[Any, ...], reader: Callable[..., Any], options: tuple[Any, ...]
+) -> Any:
     results = []
 
     def visit(hidden: list[Any]) -> None:

@@ -96,6 +96,10 @@ class _Parser:
             self._open(words[0].upper(), line.lstrip()[len(words[0]) :].strip())
         elif self.section in _SETTINGS:
             self._read_setting(line.strip())
+        elif self.section in _UNSUPPORTED:  # an empty one does no harm
+            raise ValueError(
+                f"section {self.section} holds {_UNSUPPORTED[self.section]}, which this reader does not take"
+            )
         elif self.section not in _TABLES:
             raise ValueError(f"expected NAME or ROWS, got {line.strip()[:40]!r}: is this an MPS file?")
         elif len(words) == 1 and not line[0].isspace():
@@ -116,10 +120,6 @@ class _Parser:
     def _open(self, section: str, argument: str) -> None:
         if self.awaits_value:
             raise ValueError(f"{self.section} has no value")
-        if section in _UNSUPPORTED:
-            raise ValueError(
-                f"section {section} holds {_UNSUPPORTED[section]}, which this reader does not take"
-            )
         if section == "QSECTION" and argument not in ("", self.sections.objective):
             raise ValueError(f"QSECTION is for row {argument!r}: only the objective may be quadratic")
         self.section, self.awaits_value = section, section in _SETTINGS

@@ -56,6 +56,7 @@ class Sections:
     def __init__(self) -> None:
         self.line = 0
         self.doubts: list[str] = []
+        self._doubted: set[str] = set()
         self.name = ""
         self.sense: Literal["minimize", "maximize"] | None = None
         self.objective: str | None = None
@@ -66,7 +67,7 @@ class Sections:
         self.row_types: list[str] = []
         self.last_column = ""
         self.integer_marker_line: int | None = None
-        self.set_names: dict[str, str | None] = {}
+        self.set_names: dict[str, tuple[str | None, str | None]] = {}  # the first and the latest
         self.entries, self.triangle, self.square = Entries(), Entries(), Entries()
         self.right_sides: dict[int, float] = {}
         self.ranges: dict[int, tuple[float, int]] = {}
@@ -130,8 +131,9 @@ class Sections:
             if row in self.ranges:
                 raise ValueError(f"a second range for row {name!r}")
             if self.row_types[row] == "N":
-                raise ValueError(f"row {name!r} is of type N and cannot have a range")
-            self.ranges[row] = limit(value), self.line
+                self._doubt("N", f"row {name!r} is of type N, so its range is ignored")
+            else:
+                self.ranges[row] = limit(value), self.line
 
     def read_bound(self, fields: list[str]) -> None:
         kind, rest = fields[0].upper(), fields[1:]
@@ -149,7 +151,13 @@ class Sections:
             if len(rest) == 3 or (len(rest) == 2 and rest[0] in self.columns and rest[1] not in self.columns):
                 limit(rest.pop())  # Some writers put a number here, which means nothing.
             values = {side: _NO_BOUND[side] for side in _BOUNDS_AT_INFINITY[kind]}
-        self._check_set("BOUNDS", rest[0] if len(rest) == 2 else None)
+        if not self._is_first_set("BOUNDS", rest[0] if len(rest) == 2 else None):
+            return
+        if rest[-1] not in self.columns and rest[-1]:
+            self._doubt(
+                "column", f"COLUMNS does not declare {rest[-1]!r}: it is added, with no cost and in no row"
+            )
+            self.columns[rest[-1]] = len(self.columns)
         column = self._column(rest[-1])
         for side, value in values.items():
             if value == -_NO_BOUND[side]:
@@ -210,20 +218,30 @@ class Sections:
             raise ValueError(f"unknown column {name!r}: COLUMNS does not declare it")
         return self.columns[name]
 
-    def _check_set(self, section: str, name: str | None) -> None:
+    def _doubt(self, kind: str, text: str) -> None:
+        """Only the first of each kind is told."""
+        if kind not in self._doubted:
+            self._doubted.add(kind)
+            self.doubts.append(f"line {self.line}: {text}")
+
+    def _is_first_set(self, section: str, name: str | None) -> bool:
         """A blank name continues the set. An absent one must be absent throughout, or a field was lost."""
-        first = self.set_names.setdefault(section, name)
-        if name not in (first, ""):
+        first, latest = self.set_names.get(section, (name, name))
+        name = latest if name == "" else name
+        self.set_names[section] = first, name
+        if name != first:
             if None in (name, first):
                 raise ValueError(f"a field is missing or left over: only some {section} lines name their set")
-            raise ValueError(f"a second {section} set, {name!r} after {first!r}: keep the one to be solved")
+            self._doubt(section, f"the {section} set {name!r} is ignored: only the first, {first!r}, is read")
+        return name == first
 
     def _row_values(self, section: str, fields: list[str]) -> Iterator[tuple[str, int, str]]:
         _expect(fields, (2, 3, 4, 5), "a set name and one or two pairs of a row name and a number")
         start = len(fields) % 2
         if not start and fields[0] not in self.rows and fields[-1] in self.rows:
             raise ValueError(f"the number for row {fields[-1]!r} is missing")
-        self._check_set(section, fields[0] if start else None)
+        if not self._is_first_set(section, fields[0] if start else None):
+            return
         for name, value in zip(fields[start::2], fields[start + 1 :: 2]):
             yield name, self._row(name), value
 

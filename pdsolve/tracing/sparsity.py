@@ -5,8 +5,6 @@ numbers. The reading is conservative. It uses concrete indices and boolean masks
 pattern holds at every point and for all float data.
 """
 
-import itertools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -21,7 +19,7 @@ from pdsolve.tracing.arrays import known
 from pdsolve.tracing.capture import trace
 from pdsolve.tracing.program import Op, Program, split
 from pdsolve.tracing.sparsity_graph import NONE, Graph, TooDense
-from pdsolve.tracing.sparsity_rules import Value, dependence, everything
+from pdsolve.tracing.sparsity_rules import Value, dependence
 
 _CALLS = frozenset({"checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat", "remat2"})
 _INDEXED = frozenset({"dynamic_slice", "dynamic_update_slice", "gather", "select_n"})
@@ -100,7 +98,9 @@ class _Reader:
         if op.name == "cond":
             return self._cond(op, operands, avals)
         if all(value.nodes is None for value in operands):
-            return [Value(aval, None, numbers) for aval, numbers in zip(avals, _evaluated(op, operands, avals))]
+            return [
+                Value(aval, None, numbers) for aval, numbers in zip(avals, _evaluated(op, operands, avals))
+            ]
         if op.name == "custom_lin":
             raise _OnlyInReverse
         if op.name == "scan":
@@ -123,7 +123,9 @@ class _Reader:
     def _linear_solve(self, op: Op, operands: list[Value]) -> list[Value]:
         lengths = op.params["const_lengths"]
         first = lengths.matvec + lengths.vecmat
-        return self.call(op.params["jaxprs"].solve, operands[first : first + lengths.solve] + operands[sum(lengths) :])
+        return self.call(
+            op.params["jaxprs"].solve, operands[first : first + lengths.solve] + operands[sum(lengths) :]
+        )
 
     def _scan(self, op: Op, operands: list[Value], avals: list[Any]) -> list[Value]:
         """Reads the body once for all turns, unless it indexes with what changes from turn to turn."""
@@ -137,13 +139,19 @@ class _Reader:
                 return self._unrolled(op, operands, avals)
         self.has_guessed |= inner.has_guessed
         along = slice(None, None, -1 if op.params["reverse"] else 1)
-        constants, carry, stacked = operands[:fixed], operands[fixed : fixed + carried], operands[fixed + carried :]
+        constants, carry, stacked = (
+            operands[:fixed],
+            operands[fixed : fixed + carried],
+            operands[fixed + carried :],
+        )
         starts = _flat([value.all_nodes for value in carry if _is_inexact(value.aval)])
         if turns * inner.graph.inputs > self.graph.room:
             raise TooDense
         inputs = [np.where(np.arange(turns)[:, None], NONE, starts)]
         inputs += [v.nodes[along].reshape(turns, -1) for v in stacked if v.nodes is not None]
-        inputs += [np.broadcast_to(v.nodes.ravel(), (turns, v.nodes.size)) for v in constants if v.nodes is not None]
+        inputs += [
+            np.broadcast_to(v.nodes.ravel(), (turns, v.nodes.size)) for v in constants if v.nodes is not None
+        ]
         wanted = [index for index, value in enumerate(results) if _is_inexact(value.aval)]
         outputs = _flat([results[index].all_nodes for index in wanted])
         outputs = self.graph.repeated(inner.graph, np.concatenate(inputs, axis=1), outputs, len(starts))
@@ -154,16 +162,22 @@ class _Reader:
             values[index] = Value(avals[index], nodes.reshape(avals[index].shape))
         return values
 
-    def _one_turn(self, body: Any, operands: list[Value], fixed: int, carried: int) -> tuple["_Reader", list[Value]]:
+    def _one_turn(
+        self, body: Any, operands: list[Value], fixed: int, carried: int
+    ) -> tuple["_Reader", list[Value]]:
         """The body in a graph of its own, whose inputs are the carry, the stacked operands and the constants."""
         program = self._opened(body)[0]
         avals = [program.avals[slot] for slot in program.arguments]
-        arguments = [Value(a, None, v.numbers if k < fixed else None) for k, (a, v) in enumerate(zip(avals, operands))]
+        arguments = [
+            Value(a, None, v.numbers if k < fixed else None) for k, (a, v) in enumerate(zip(avals, operands))
+        ]
         count = 0
         for index in (*range(fixed, len(operands)), *range(fixed)):
             aval, is_carried = avals[index], fixed <= index < fixed + carried
             if _is_inexact(aval) if is_carried else operands[index].nodes is not None:
-                arguments[index] = Value(aval, count + np.arange(aval.size, dtype=np.int32).reshape(aval.shape))
+                arguments[index] = Value(
+                    aval, count + np.arange(aval.size, dtype=np.int32).reshape(aval.shape)
+                )
                 count += aval.size
         inner = _Reader(Graph(count, self.graph.most_entries))
         inner._programs = self._programs
@@ -172,14 +186,21 @@ class _Reader:
     def _unrolled(self, op: Op, operands: list[Value], avals: list[Any]) -> list[Value]:
         fixed, carried = _scan_counts(op)
         carry, along, outputs = operands[fixed : fixed + carried], -1 if op.params["reverse"] else 1, []
-        stacked = [v._replace(aval=v.aval.update(shape=v.aval.shape[1:])) for v in operands[fixed + carried :]]
+        stacked = [
+            v._replace(aval=v.aval.update(shape=v.aval.shape[1:])) for v in operands[fixed + carried :]
+        ]
         for turn in range(op.params["length"])[::along]:
-            own = [Value(aval, *(part if part is None else part[turn, ...] for part in parts)) for aval, *parts in stacked]
+            own = [
+                Value(aval, *(part if part is None else part[turn, ...] for part in parts))
+                for aval, *parts in stacked
+            ]
             results = self.call(op.params["jaxpr"], operands[:fixed] + carry + own)
             carry = results[:carried]
             outputs.append(results[carried:])
         columns = zip(avals[carried:], zip(*outputs[::along]))
-        return carry + [Value(aval, _stacked([v.nodes is not None for v in column], column)) for aval, column in columns]
+        return carry + [
+            Value(aval, _stacked([v.nodes is not None for v in column], column)) for aval, column in columns
+        ]
 
 
 def _stacked(flags: Any, column: Sequence[Value]) -> np.ndarray | None:
@@ -210,8 +231,13 @@ def _evaluated(op: Op, operands: Sequence[Value], avals: Sequence[Any]) -> list[
         results = rule(*numbers, **op.params)
     elif numbers and op.name not in ("scan", "while") and "callback" not in op.name:
         with jax.ensure_compile_time_eval():
-            results = op.apply(*(np.asarray(part, value.aval.dtype) for part, value in zip(numbers, operands)))
+            results = op.apply(
+                *(np.asarray(part, value.aval.dtype) for part, value in zip(numbers, operands))
+            )
     else:
         return [None] * len(avals)
     results = results if isinstance(results, list) else [results]
-    return [np.broadcast_to(np.asarray(part).astype(a.dtype, copy=False), a.shape) for part, a in zip(results, avals)]
+    return [
+        np.broadcast_to(np.asarray(part).astype(a.dtype, copy=False), a.shape)
+        for part, a in zip(results, avals)
+    ]

@@ -37,7 +37,9 @@ def windows(a: np.ndarray, value: Any, axis: int, length: int, params: Sequence[
 
 def box(starts: Sequence[Any], sizes: Sequence[int], shape: Sequence[int]) -> tuple[slice, ...]:
     """What a dynamic slice covers. A start that is None counts as zero."""
-    firsts = [min(max(int(start or 0), 0), length - size) for start, size, length in zip(starts, sizes, shape)]
+    firsts = [
+        min(max(int(start or 0), 0), length - size) for start, size, length in zip(starts, sizes, shape)
+    ]
     return tuple(slice(first, first + size) for first, size in zip(firsts, sizes))
 
 
@@ -67,7 +69,10 @@ def scattered(
     shape: Sequence[int], indices: np.ndarray, numbers: Any, updates: Sequence[int], mode: Any
 ) -> np.ndarray:
     """The flat place in its operand of each update of a scatter, or -1 where it is dropped."""
-    narrow, window = (*numbers.inserted_window_dims, *numbers.operand_batching_dims), iter(numbers.update_window_dims)
+    narrow, window = (
+        (*numbers.inserted_window_dims, *numbers.operand_batching_dims),
+        iter(numbers.update_window_dims),
+    )
     sizes = [1 if axis in narrow else updates[next(window)] for axis in range(len(shape))]
     mirrored = lax.GatherDimensionNumbers(
         numbers.update_window_dims,

@@ -66,7 +66,11 @@ def _mul(graph: Graph, _: Shape, left: Value, right: Value, **__: Any) -> np.nda
 
 def _select(graph: Graph, _: Shape, which: Value, *cases: Value) -> np.ndarray:
     nodes = [case.all_nodes for case in cases]
-    return graph.union(*nodes) if which.numbers is None else indexing.ARITHMETIC["select_n"](which.numbers, *nodes)
+    return (
+        graph.union(*nodes)
+        if which.numbers is None
+        else indexing.ARITHMETIC["select_n"](which.numbers, *nodes)
+    )
 
 
 def _sum(graph: Graph, shape: Shape, value: Value, *, axes: Sequence[int], **_: Any) -> np.ndarray:
@@ -127,7 +131,9 @@ def _convolution(graph: Graph, shape: Shape, signal: Value, kernel: Value, **par
     names = "window_strides", "padding", "lhs_dilation", "rhs_dilation"
     nodes = _over_windows(graph, nodes, 2, taps.shape[2:], *(params[name] for name in names))
     nodes = np.repeat(nodes, shape[axes[1]] // groups, axis=1)
-    return graph.union(nodes, graph.reduced(taps, range(1, taps.ndim)).swapaxes(0, 1)).transpose(np.argsort(axes))
+    return graph.union(nodes, graph.reduced(taps, range(1, taps.ndim)).swapaxes(0, 1)).transpose(
+        np.argsort(axes)
+    )
 
 
 def _unknown_axes(starts: Sequence[Value], sizes: Shape, shape: Shape) -> list[int]:
@@ -135,7 +141,11 @@ def _unknown_axes(starts: Sequence[Value], sizes: Shape, shape: Shape) -> list[i
 
 
 def _dynamic_slice(graph: Graph, shape: Shape, value: Value, *starts: Value, **_: Any) -> np.ndarray:
-    nodes = graph.smeared(value.all_nodes, axes) if (axes := _unknown_axes(starts, shape, value.aval.shape)) else value.all_nodes
+    nodes = (
+        graph.smeared(value.all_nodes, axes)
+        if (axes := _unknown_axes(starts, shape, value.aval.shape))
+        else value.all_nodes
+    )
     return nodes[indexing.box([start.numbers for start in starts], shape, nodes.shape)]
 
 
@@ -156,13 +166,17 @@ def _gather(graph: Graph, shape: Shape, value: Value, indices: Value, **params: 
         raise TooDense
     if indices.numbers is None:
         nodes = graph.smeared(nodes, numbers.start_index_map)
-    places = indexing.gathered(nodes.shape, _indices_or_zeros(indices), numbers, params["slice_sizes"], params["mode"])
+    places = indexing.gathered(
+        nodes.shape, _indices_or_zeros(indices), numbers, params["slice_sizes"], params["mode"]
+    )
     return np.where(places < 0, NONE, nodes.flat[places])
 
 
 def _scatter(graph: Graph, shape: Shape, value: Value, indices: Value, updates: Value, **params: Any) -> Any:
     numbers, kept = params["dimension_numbers"], value.all_nodes
-    places = indexing.scattered(shape, _indices_or_zeros(indices), numbers, updates.aval.shape, params["mode"])
+    places = indexing.scattered(
+        shape, _indices_or_zeros(indices), numbers, updates.aval.shape, params["mode"]
+    )
     landed = places >= 0
     nodes = graph.joined(places[landed], updates.all_nodes[landed], kept.size).reshape(shape)
     if indices.numbers is None:

@@ -181,7 +181,6 @@ def test_doubtful_files_warn(read):
         ("X4 CAP", "X4 CUP", "line 15: unknown row 'CUP'"),
         ("RHS NEED", "RHS need", "line 20: unknown row 'need'"),
         ("RNG CAP", "RNG CUP", "line 23: unknown row 'CUP'"),
-        ("FR BND X4", "FR BND X7", "line 30: unknown column 'X7'"),
         ("X2 X1", "X2 X7", "line 35: unknown column 'X7'"),
         *[
             ("1.5", bad, "line 11: bad number")
@@ -191,10 +190,8 @@ def test_doubtful_files_warn(read):
         ("RHS DOWNWARD 3.", "RHS DOWNWARD", "line 21: the number for row 'DOWNWARD' is missing"),
         ("RHS DOWNWARD 3.", "DOWNWARD 3.", "line 21: a field is missing"),
         ("RHS DOWNWARD 3.", "RHS DOWNWARD 1e30", "line 21: no point can meet"),
-        ("RHS DOWNWARD", "OTHER DOWNWARD", "line 21: a second RHS set"),
         ("RHS DOWNWARD", "RHS CAP", "line 21: a second right-hand side"),
         ("RNG UPWARD", "RNG CAP", "line 24: a second range"),
-        ("RNG UPWARD", "RNG COST", "line 24: row 'COST' is of type N"),
         ("CAP 10.", "CAP 1e30", "line 23: a range needs a finite"),
         ("X1 NEED", "X1 CAP", "line 12: a second entry for 'X1' and 'CAP'"),
         ("G NEED", "G CAP", "line 6: row 'CAP' is declared twice"),
@@ -204,9 +201,9 @@ def test_doubtful_files_warn(read):
         ("LO BND X2 -1.", "LO BND X2 1e30", "line 27: no point can meet"),
         ("X2 X2", "X1 X2", "line 36: .*QUADOBJ takes one triangle"),
         ("QUADOBJ", "QMATRIX", "line 35: QMATRIX is not symmetric"),
-        ("QUADOBJ", "QCMATRIX CAP", "line 33: .*quadratic constraints"),
+        ("QUADOBJ", "QCMATRIX CAP", "line 34: .*quadratic constraints"),
         ("QUADOBJ", "QSECTION CAP", "line 33: .*only the objective"),
-        ("QUADOBJ", "SOS", "line 33: .*special ordered sets"),
+        ("QUADOBJ", "SOS", "line 34: .*special ordered sets"),
         ("RANGES", "RANGE", "line 22: unknown section 'RANGE'"),
         ("ROWS", "OBJSENSE\n UP\nROWS", "line 4: OBJSENSE must be MIN or MAX"),
         ("ROWS", "OBJSENSE\nROWS", "line 4: OBJSENSE has no value"),
@@ -220,6 +217,32 @@ def test_doubtful_files_warn(read):
 def test_a_fault_is_named_with_its_line(read, old, new, message):
     with pytest.raises(ValueError, match=f"model.anything: {message}"):
         read(FREE.replace(old, new))
+
+
+@pytest.mark.parametrize(
+    ("before", "lines", "message"),
+    [
+        ("RANGES", " OTHER CAP 99", "the RHS set 'OTHER' is ignored"),
+        ("BOUNDS", " OTHER CAP 99", "the RANGES set 'OTHER' is ignored"),
+        ("QUADOBJ", " UP OTHER X1 99\n FR OTHER X9", "the BOUNDS set 'OTHER' is ignored"),
+        ("BOUNDS", " RNG COST 5", "row 'COST' is of type N"),
+    ],
+)
+def test_what_does_not_count_is_ignored_with_one_warning(read, before, lines, message):
+    with pytest.warns(UserWarning, match=message) as caught:
+        data = read(FREE.replace(before, f"{lines}\n{before}"))
+    assert len(caught) == 1
+    np.testing.assert_equal(numbers(data), numbers(read(FREE)))
+
+
+def test_an_empty_section_holds_nothing_to_refuse(read):
+    np.testing.assert_equal(numbers(read(FREE.replace("ENDATA", "SOS\nENDATA"))), numbers(read(FREE)))
+
+
+def test_a_column_that_only_has_a_bound_is_added(read):
+    with pytest.warns(UserWarning, match="does not declare 'SPARE'"):
+        data = read(FREE.replace("QUADOBJ", " FX BND SPARE 2\nQUADOBJ"))
+    assert (data.column_names[-1], data.q[-1], data.bounds[0][-1], data.bounds[1][-1]) == ("SPARE", 0, 2, 2)
 
 
 def test_a_fault_is_found_past_names_with_spaces(read):

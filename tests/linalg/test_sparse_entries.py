@@ -77,7 +77,9 @@ EXACT = {
     "scan": lambda x: lax.scan(lambda c, row: (row * c[0], c + row), x[:6], grid(x), reverse=True)[1],
     "total": lambda x: lax.scan(lambda c, row: (c + row**2, None), jnp.zeros(6), grid(x))[0],
     "loop index": with_loop_index,
-    "solves": lambda x: jnp.linalg.solve(WEIGHTS[:2, :2] + grid(x)[:, :4].reshape(4, 2, 2), grid(x)[:, 4:, None]),
+    "solves": lambda x: jnp.linalg.solve(
+        WEIGHTS[:2, :2] + grid(x)[:, :4].reshape(4, 2, 2), grid(x)[:, 4:, None]
+    ),
     "fft": lambda x: jnp.abs(jnp.fft.rfft(grid(x))),
     "constant": lambda x: jnp.ones(3),
     "empty": lambda x: x[:0],
@@ -140,7 +142,9 @@ def test_random_programs_and_their_hessians(seed):
         first, second, third = (lambda v, name=name: jnp.resize(EXACT[name](v), N) for name in names)
         return jnp.where(keep, second(jnp.tanh(first(x)) + 2), third(x))
 
-    np.testing.assert_allclose(*assembled(entries.jacobian(fn, POINT, most_entries=N * N), fn, POINT), atol=1e-9)
+    np.testing.assert_allclose(
+        *assembled(entries.jacobian(fn, POINT, most_entries=N * N), fn, POINT), atol=1e-9
+    )
     gradient = jax.grad(lambda x: jnp.sin(fn(x)).sum())
     pattern = entries.hessian(gradient, POINT, most_entries=N * N)
     matrix, dense = assembled(pattern, gradient, POINT)

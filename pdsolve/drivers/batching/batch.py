@@ -16,11 +16,11 @@ from pdsolve.drivers.batching.placement import Placement, choose_lanes, choose_m
 from pdsolve.drivers.batching.stream import Stream, assembled, host_view, nbytes, writable
 from pdsolve.drivers.compiling import is_staging, size_of, tuned_jit
 from pdsolve.drivers.derivative.implicit import solution_tangent, without_zeros
+from pdsolve.drivers.derivative.plan import tangent_plan
 from pdsolve.drivers.loop import Settings
 from pdsolve.drivers.meshes import on_each_device
 from pdsolve.drivers.reporting import count_instances, progress_bar, warn_unless_solved
 from pdsolve.drivers.solve import cold_start, compiled_stage, run_stages
-from pdsolve.drivers.derivative.plan import tangent_plan
 from pdsolve.form.outline import Outline, problem_of
 from pdsolve.methods.base import Method
 from pdsolve.model.problem import Problem
@@ -104,7 +104,9 @@ def _working_bytes(shapes: Problem, method: Method) -> int:
     return 6 * nbytes(shapes) + 100 * vectors + (4 * n * (vectors + n * itemsize) if n <= 5000 else 0)
 
 
-def _planned(placement: Placement, progress: bool, job: _Job, batch: PyTree, start: Solution | None) -> Solution:
+def _planned(
+    placement: Placement, progress: bool, job: _Job, batch: PyTree, start: Solution | None
+) -> Solution:
     outline = Outline(job.build, batch, is_batch=True)
     args = placement, progress, job._replace(method=job.method.prepared(outline)), batch, start
     return _differentiable(outline, *args) if is_traced((job, batch, start)) else _solve_all(*args)
@@ -195,7 +197,11 @@ def _batch_jvp(
 ) -> tuple[Solution, Solution]:
     solution, tangents = _differentiable(outline, placement, progress, *primals), without_zeros(tangents)
     return solution, _tangents(
-        placement, (primals[0].build, tangents[0].build, tangent_plan(outline)), primals[1], tangents[1], solution
+        placement,
+        (primals[0].build, tangents[0].build, tangent_plan(outline)),
+        primals[1],
+        tangents[1],
+        solution,
     )
 
 
@@ -205,7 +211,9 @@ def _tangents(
 ) -> Solution:
     def one(builds: Any, instance: Any) -> Solution:
         (build, build_dot, plan), (data, data_dot, solved) = builds, instance
-        return solution_tangent(lambda both: problem_of(*both), (build, data), (build_dot, data_dot), solved, plan)
+        return solution_tangent(
+            lambda both: problem_of(*both), (build, data), (build_dot, data_dot), solved, plan
+        )
 
     # Reverse mode then keeps only the data and the solutions, not a copy of them or each instance's matrices.
     forget = partial(jax.checkpoint, prevent_cse=False)

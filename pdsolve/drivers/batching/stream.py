@@ -1,5 +1,6 @@
 """Feeds a batch from the host to a compiled program, a chunk of fixed size at a time."""
 
+import contextlib
 import math
 import os
 from collections import deque
@@ -16,6 +17,20 @@ from pdsolve.tracing.arrays import PyTree
 _CHUNK_BYTES = 2**23
 _LONGEST_CHUNK = 128
 _ALIGNMENT = 16  # a view that starts at a multiple of this many instances reaches a CPU without a copy
+# JAX's settings that a thread does not inherit.
+_CONTEXTS = (
+    "enable_x64",
+    "default_device",
+    "default_prng_impl",
+    "default_matmul_precision",
+    "threefry_partitionable",
+    "numpy_rank_promotion",
+    "numpy_dtype_promotion",
+    "debug_nans",
+    "debug_infs",
+    "disable_jit",
+    "log_compiles",
+)
 
 
 def nbytes(tree: PyTree) -> int:
@@ -73,13 +88,15 @@ class Stream:
         self, kernel: Callable[[PyTree, np.ndarray], PyTree], batch: PyTree, todo: np.ndarray, *, smooth: bool
     ) -> Iterator[tuple[np.ndarray, PyTree]]:
         """Yields groups of the indices `todo` with their results, from `kernel(chunk, active)`."""
-        x64 = jax.config.read("jax_enable_x64")
+        settings = {name: getattr(jax.config, f"jax_{name}") for name in _CONTEXTS}
 
         def work(group: np.ndarray, active: bool = True) -> tuple[np.ndarray, PyTree]:
             filling, slots = self._layout(group)
             mask = np.zeros(self.size, bool)
             mask[slots] = active
-            with jax.enable_x64(x64):  # a thread does not inherit it
+            with contextlib.ExitStack() as stack:
+                for name, value in settings.items():
+                    stack.enter_context(getattr(jax, name)(value))
                 results = kernel(jax.tree.map(lambda leaf: leaf[filling], batch), mask)
             if group.size == self.count == self.size and self.placement.mesh is None:
                 return group, results  # there is nothing to assemble, so they stay on the device

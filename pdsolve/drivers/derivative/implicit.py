@@ -54,7 +54,11 @@ def without_zeros(tangents: PyTree) -> PyTree:
 
 
 def solution_tangent(
-    build: Callable[[PyTree], Problem], data: PyTree, data_dot: PyTree, solution: Solution, plan: TangentPlan | None
+    build: Callable[[PyTree], Problem],
+    data: PyTree,
+    data_dot: PyTree,
+    solution: Solution,
+    plan: TangentPlan | None,
 ) -> Solution:
     """The tangent of the `solution` of one instance, `build(data)`, when the data move by `data_dot`.
 
@@ -156,7 +160,9 @@ def _envelope(terms: FlatTerm, u: Array, subgradient: Array, step: Array) -> Arr
     return total
 
 
-def _point_tangent(form: StandardForm, at: _Optimum, rate: _Rate, tol: Array, plan: TangentPlan | None) -> tuple[Array, Array, Array]:
+def _point_tangent(
+    form: StandardForm, at: _Optimum, rate: _Rate, tol: Array, plan: TangentPlan | None
+) -> tuple[Array, Array, Array]:
     """The tangents of x, of the rows' multipliers and of the bounds' multipliers."""
     T, S = at.primal_step, at.dual_step
     primal_input, dual_input = at.x - T * at.gradient, at.y + S * at.rows

@@ -85,7 +85,9 @@ class TangentSystem(NamedTuple):
     dual: ProxSlope
 
     @classmethod
-    def at(cls, form: StandardForm, x: Array, y: Array, z: Array, v: Array, T: Array, S: Array) -> "TangentSystem":
+    def at(
+        cls, form: StandardForm, x: Array, y: Array, z: Array, v: Array, T: Array, S: Array
+    ) -> "TangentSystem":
         """At a solution (x, y), where the two proxes are given z and v."""
         P = ProxSlope(lambda z: form.prox(z, T), z, T, form.regularizer)
         Q = ProxSlope(lambda v: form.dual_prox(v, S), v, S, form.row_terms)
@@ -108,7 +110,9 @@ class TangentSystem(NamedTuple):
             scaled = scale * rhs
             unit = divide(scaled, largest(scaled))  # so that no square overflows
             unit, size = divide(unit, jnp.linalg.norm(unit)), largest(scaled) * jnp.linalg.norm(unit)
-            way = system._factored if is_dense else partial(system._sparse, plan) if plan else system._iterated
+            way = (
+                system._factored if is_dense else partial(system._sparse, plan) if plan else system._iterated
+            )
             found = way(scale, unit, tol)
             return jnp.where((rhs == 0).all(), 0, size * scale * found)
 

@@ -50,7 +50,9 @@ def supernode_work(tiling: Tiling, width: Any, depth: Any) -> Any:
     if tiling == SCALAR:
         return panels * (SCALAR_UPDATE * (rows * (rows + 3) + spread) / 2 + 2 * SOLVES * SCALAR_ENTRY * rows)
     tiles = pieces(rows, tiling.height)
-    factoring = tiling.panel_work + tiles * tiling.tile_work + (tiles * (tiles + 1) + spread) / 2 * tiling.pair_work
+    factoring = (
+        tiling.panel_work + tiles * tiling.tile_work + (tiles * (tiles + 1) + spread) / 2 * tiling.pair_work
+    )
     return panels * (factoring + 2 * SOLVES * STREAM * tiling.width * (tiling.width + tiles * tiling.height))
 
 

@@ -101,5 +101,7 @@ def hessian(gradient: Callable[[Array], Array], x: Any, *, most_entries: float) 
     products = np.where(is_by_column, of_columns[columns], of_rows[rows])
     lower = np.flatnonzero(rows >= columns)
     order = lower[np.argsort(products[lower], kind="stable")]
-    sweep = _Sweep(np.stack([of_columns, of_rows]), products[order], np.where(is_by_column, rows, columns)[order])
+    sweep = _Sweep(
+        np.stack([of_columns, of_rows]), products[order], np.where(is_by_column, rows, columns)[order]
+    )
     return Pattern(rows[order], columns[order], (sweep,), x.dtype)

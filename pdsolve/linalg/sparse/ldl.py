@@ -41,7 +41,9 @@ class Plan(Node):
         self.place, self.order = place.astype(np.int32), np.argsort(place).astype(np.int32)
         self.signs = np.append(signs[self.order], 1).astype(np.int8)
         self.length, self.work, self.solve_work = layout.length, layout.work, layout.solve_work
-        indices = jax.tree.leaves((self.scalars, self.stages, self.slots, self.diagonal, self.place, self.order))
+        indices = jax.tree.leaves(
+            (self.scalars, self.stages, self.slots, self.diagonal, self.place, self.order)
+        )
         self.bytes = 8 * self.length + sum(part.nbytes for part in indices)
 
 

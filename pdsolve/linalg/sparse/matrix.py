@@ -14,7 +14,13 @@ class SparseMatrix(Operator, Node):
     static_fields = ("shape", "is_symmetric")
 
     def __init__(
-        self, values: Array, rows: Array, columns: Array, shape: tuple[int, int], *, is_symmetric: bool = False
+        self,
+        values: Array,
+        rows: Array,
+        columns: Array,
+        shape: tuple[int, int],
+        *,
+        is_symmetric: bool = False,
     ) -> None:
         self.values, self.rows, self.columns = values, jnp.asarray(rows), jnp.asarray(columns)
         self.shape, self.is_symmetric = shape, is_symmetric
@@ -25,7 +31,11 @@ class SparseMatrix(Operator, Node):
         if not values.size:
             return total
         total = add(total, into, values * take(v, out_of))
-        return add(total, out_of, jnp.where(into == out_of, 0, values) * take(v, into)) if self.is_symmetric else total
+        return (
+            add(total, out_of, jnp.where(into == out_of, 0, values) * take(v, into))
+            if self.is_symmetric
+            else total
+        )
 
     def apply(self, v: Array) -> Array:
         return self._times(self.values, v)

@@ -228,7 +228,9 @@ class _TiledPart(_Part):
         parts = (places[lower], 0), (upper, 0), (owners[lower], self.steps.length), (lines, 0)
         pairs = np.stack([self.pairs.filled(*part) for part in parts], axis=1)
 
-        own = np.where(np.arange(width) < self.widths[:, None], self.firsts[:, None] + np.arange(width), self.size)
+        own = np.where(
+            np.arange(width) < self.widths[:, None], self.firsts[:, None] + np.arange(width), self.size
+        )
         blocks = (self.start + np.arange(self.steps.turns) * self.steps.length * width**2).astype(np.int32)
         steps = Steps(self.steps.filled(own, self.size), blocks, self.tiles.spans, self.pairs.spans)
         rows, owners = rows.reshape(self.tiles.turns, -1, height), self.tiles.filled(owners, 0)
@@ -268,7 +270,9 @@ class Layout:
             first = first_of_panel[columns]
             wanted = first * stride + rows
             found = np.searchsorted(keys, wanted)
-            return np.where(keys[found] == wanted, slots[found] + (columns - first), self.spare).astype(np.int32)
+            return np.where(keys[found] == wanted, slots[found] + (columns - first), self.spare).astype(
+                np.int32
+            )
 
         stages = tuple(part.scheduled(slot_of, first_of_panel) for part in self.tiled)
         return self.scalar.scheduled(slot_of), stages, slot_of

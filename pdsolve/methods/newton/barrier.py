@@ -121,9 +121,13 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
         is_first, is_retry = old.count == 0, old.count == 2
         goal = jnp.where(is_first, 0, jnp.maximum(goal_after(old.guess, old.reach), is_retry * gap / 2))
         move = path.towards(goal, jax.tree.map(lambda v: jnp.where(is_retry, old.reach, 1) * v, old.guess))
-        length = to_boundary(path, move, 0.9 + 0.095 * jnp.where(is_first, 1, old.reach) if path.blocks else 0.995)
+        length = to_boundary(
+            path, move, 0.9 + 0.095 * jnp.where(is_first, 1, old.reach) if path.blocks else 0.995
+        )
         guess = select(is_first, (move, length), (old.guess, old.reach))
-        return _Pass(old.count + 1, *guess, *select(is_retry & (length < old.length), old[3:], (move, length)))
+        return _Pass(
+            old.count + 1, *guess, *select(is_retry & (length < old.length), old[3:], (move, length))
+        )
 
     nothing, zero = jax.tree.map(jnp.zeros_like, at), jnp.zeros((), form.dtype)
     goes_on = lambda old: (old.count < 2) | ((old.count == 2) & (old.length < _SHORT))
@@ -138,7 +142,9 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
 
     moved = at.moved(length, move)
     is_finite = jnp.isfinite(moved.x.sum() + moved.held.sum() + moved.gap)
-    state = select(is_finite, state._replace(at=moved, softness=softness), state._replace(shift=30 * state.shift))
+    state = select(
+        is_finite, state._replace(at=moved, softness=softness), state._replace(shift=30 * state.shift)
+    )
     point = _rounded(path, state.at, previous)
     # The old multipliers balanced curved rows at another point, so there a difference would be no ray.
     excess = path.local.values - clip(path.local.values, path.limits.low, path.limits.high)

@@ -88,19 +88,28 @@ class Linearized:
         degree = sum(jnp.sum(block.cone.center(block.unit) ** 2) for block in self.blocks)
         self.pairs = jnp.maximum(1, jnp.sum(self.exists, dtype=form.dtype) + degree)
 
-        gaps, is_row = jnp.where(self.exists[:2], limits.gaps(local.values), 0), jnp.arange(self.y.size) < form.m
+        gaps, is_row = (
+            jnp.where(self.exists[:2], limits.gaps(local.values), 0),
+            jnp.arange(self.y.size) < form.m,
+        )
         if not form.rows_structure.affine:  # a slack that has room takes up its row's curvature
             at = at._replace(slack=at.slack.at[1].set(jnp.where(_has_room(at, gaps), gaps[1], at.slack[1])))
         # A constant row that is violated would block every step. The diagnosis gets it instead.
         self.at, self.is_flat = at, (compliance == 0) & (limits.slopes[1] == jnp.inf)
         self.gaps = jnp.where(self.is_flat & (gaps <= 0), at.slack[:2], gaps)
         self.miss = jnp.where(limits.is_equality, local.values - limits.low, 0)
-        hardness = jnp.where(is_row, 1, jnp.where(limits.is_equality, model.eps**0.5, 0))  # bounds do not give
+        hardness = jnp.where(
+            is_row, 1, limits.is_equality.astype(form.dtype) * model.eps**0.5
+        )  # bounds do not give
         self.give = softness * hardness * compliance
-        self.springs = jnp.where(self.exists[:2], 1 / (limits.fold(divide(at.slack, at.price), 1) + self.give), 0)
+        self.springs = jnp.where(
+            self.exists[:2], 1 / (limits.fold(divide(at.slack, at.price), 1) + self.give), 0
+        )
         self.weights = jnp.where(limits.is_equality, divide(1, self.give), self.springs.sum(0))
 
-        self.scalings = [b.cone.scaling(s, b.cone.part(z)) for b, s, z in zip(self.blocks, at.inner, at.outer)]
+        self.scalings = [
+            b.cone.scaling(s, b.cone.part(z)) for b, s, z in zip(self.blocks, at.inner, at.outer)
+        ]
         pooled = [block.compliance(compliance) for block in self.blocks]
         of_cones = [divide(1, scaling.spread + softness * c) for scaling, c in zip(self.scalings, pooled)]
         rows = with_blocks(self.weights[: form.m], self.blocks, of_cones)
@@ -109,7 +118,10 @@ class Linearized:
         diagonal = self.held_by + 50 * model.eps * self.share
         self._inverse, self.proximal = factor(local, self.stiffness, diagonal, shift)
         self.proximal += 50 * model.eps * self.share
-        felt = 1 / (self.metric + self.held_by), 1 / (1 + rows * with_blocks(compliance[: form.m], self.blocks, pooled))
+        felt = (
+            1 / (self.metric + self.held_by),
+            1 / (1 + rows * with_blocks(compliance[: form.m], self.blocks, pooled)),
+        )
         self._solve = refined(local, self.stiffness, diagonal, self._inverse, felt)
 
     def multipliers(self, at: Iterate) -> Array:
@@ -124,8 +136,12 @@ class Linearized:
         # How the multipliers would change if x stayed.
         rise = springs * (limits.fold(divide(target, at.price), -1) - self.gaps)
         urge = limits.net(self.weights * self.miss, rise)
-        aims = [s.aim(gap / self.pairs, *change) for s, *change in zip(self.scalings, guess.inner, guess.outer)]
-        wanted = [b.unit * (aim + s) - b.segment.of(local.values) for b, aim, s in zip(self.blocks, aims, at.inner)]
+        aims = [
+            s.aim(gap / self.pairs, *change) for s, *change in zip(self.scalings, guess.inner, guess.outer)
+        ]
+        wanted = [
+            b.unit * (aim + s) - b.segment.of(local.values) for b, aim, s in zip(self.blocks, aims, at.inner)
+        ]
         wanted_rows = with_blocks(-divide(urge, self.weights)[:m], self.blocks, wanted)
 
         force = -local.gradient - local.pull(self.y) - local.entries.on_x(urge)

@@ -152,6 +152,8 @@ class ConicForm:
         if not any(is_row for _, is_row, _ in self._recipes):
             return Point(x, point.y[: old.m])
         t = [jnp.zeros(recipe.price.shape, old.dtype) for *_, recipe in self._recipes]
-        new = lambda rows: join([self._new_rows(i, lambda: rows, x, t).ravel() for i in range(len(t))], x.dtype)
+        new = lambda rows: join(
+            [self._new_rows(i, lambda: rows, x, t).ravel() for i in range(len(t))], x.dtype
+        )
         (pull,) = jax.vjp(new, jnp.zeros(old.m, old.dtype))[1](point.y[old.m :])
         return Point(x, point.y[: old.m] + pull)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pdsolve.form.outline import Outline
-from pdsolve.linalg.sparse.costs import MOST_BYTES
 from pdsolve.form.standard import StandardForm
+from pdsolve.linalg.sparse.costs import MOST_BYTES
 from pdsolve.methods.base import Method, Point, Progress, Start
 from pdsolve.methods.newton import active_set, barrier, semismooth
 from pdsolve.methods.newton.conic_form import ConicForm, has_barrier
@@ -146,7 +146,9 @@ class NewtonALM(Method):
         # Barrier steps gain nothing from a good point, and a poor one misleads them about the scales.
         home = conic.extended(afresh if kind is barrier and form.is_quadratic else point)
         nothing = jax.tree.map(jnp.zeros_like, home)
-        search = Search(kind.blank(model), jnp.ones((), bool), Tether(home.x, nothing.x), nothing, jnp.int32(0))
+        search = Search(
+            kind.blank(model), jnp.ones((), bool), Tether(home.x, nothing.x), nothing, jnp.int32(0)
+        )
         level = jnp.maximum(semismooth.FIRST_LEVEL, start.memory[LEVEL])
         return State(*point, home, home, model.constants, metric, level, guess, guesses, search)
 
@@ -206,7 +208,9 @@ def _original(conic: ConicForm, reached: Point, metric: Array) -> Point:
     return Point(Entries(form).first_in_domain(snapped, form.project(x)), y)
 
 
-def _search(model: Model, kind: Any, state: State, search: Search, point: Point) -> tuple[Search, Point, Array]:
+def _search(
+    model: Model, kind: Any, state: State, search: Search, point: Point
+) -> tuple[Search, Point, Array]:
     """One barrier or semismooth step.
 
     A ray of descent proves nothing without a feasible point, and none can be told apart far out along it.

@@ -52,7 +52,11 @@ def _planned(original: StandardForm, required: bool) -> SparsePlan | None:
         hessian = entries.hessian(gradient, form.x0, most_entries=most_entries)
         if hessian is None:
             return None
-        work += (not form.is_quadratic) * hessian.products * (form.objective_structure.cost + form.rows_structure.cost)
+        work += (
+            (not form.is_quadratic)
+            * hessian.products
+            * (form.objective_structure.cost + form.rows_structure.cost)
+        )
 
     at = places(form, jacobian, hessian, most_entries)
     factors = at and ldl.plan(*at[:3], most_work=most_work, most_bytes=MOST_BYTES)

@@ -44,10 +44,15 @@ def _geometric_units(local: Local) -> Array:
     form, J = local.form, local.jacobian
     if isinstance(J, SparseMatrix):
         is_entry = (J.values != 0) & jnp.isfinite(J.values)
-        marks, logs = (J._with(values=jnp.where(is_entry, v, 0)) for v in (jnp.ones_like(J.values), jnp.log(jnp.abs(J.values))))
+        marks, logs = (
+            J._with(values=jnp.where(is_entry, v, 0))
+            for v in (jnp.ones_like(J.values), jnp.log(jnp.abs(J.values)))
+        )
         n, m = jnp.ones(form.n, form.dtype), jnp.ones(form.m, form.dtype)
         rows = lambda columns: -divide(logs.apply(n) + marks.apply(columns), marks.apply(n))
-        center = lambda _, columns: -divide(logs.transposed(m) + marks.transposed(rows(columns)), marks.transposed(m))
+        center = lambda _, columns: (
+            -divide(logs.transposed(m) + marks.transposed(rows(columns)), marks.transposed(m))
+        )
         return jnp.exp(lax.fori_loop(0, _PASSES, center, 0 * n))
     if local.model.constants is None or not 0 < form.m * form.n <= _MOST_ENTRIES:
         return jnp.ones(form.n, form.dtype)

@@ -81,7 +81,13 @@ class SparsePlan(Node):
     static_fields = ("shape", "work")
 
     def __init__(
-        self, form: StandardForm, jacobian: Pattern, hessian: Pattern | None, at: Places, plan: ldl.Plan, work: float
+        self,
+        form: StandardForm,
+        jacobian: Pattern,
+        hessian: Pattern | None,
+        at: Places,
+        plan: ldl.Plan,
+        work: float,
     ) -> None:
         self.of_jacobian, self.of_hessian, self.groups, self.factors = jacobian, hessian, at.groups, plan
         self.shape, self.work = (form.m, form.n), work
@@ -99,7 +105,9 @@ class SparsePlan(Node):
     def inverse(self, local: Local, stiffness: Stiffness, diagonal: Array) -> Inverse:
         J: Any = local.jacobian
         (m, n), dtype, cones = self.shape, diagonal.dtype, list(zip(stiffness.blocks, stiffness.scalings))
-        long = [_LongCones(block, scaling, stiffness.roots) for block, scaling in cones if is_long(block.segment)]
+        long = [
+            _LongCones(block, scaling, stiffness.roots) for block, scaling in cones if is_long(block.segment)
+        ]
         mixed = [(block, scaling) for block, scaling in cones if not is_long(block.segment)]
         blocks = [cone.block for cone in long]
 
@@ -113,7 +121,11 @@ class SparsePlan(Node):
         values += [direction for cone in long for direction in cone.directions]
         pivots = [jnp.full(cone.count, sign) for cone in long for sign in (1, -1)]
         H: Any = local.hessian
-        values += [diagonal + local.tension + (H.entries if self.of_hessian is None else 0), -jnp.ones(m), *pivots]
+        values += [
+            diagonal + local.tension + (H.entries if self.of_hessian is None else 0),
+            -jnp.ones(m),
+            *pivots,
+        ]
         values += [] if self.of_hessian is None else [H.values]
         factors = ldl.factor(self.factors, join([part.ravel() for part in values], dtype))
 
@@ -130,7 +142,9 @@ class SparsePlan(Node):
 def _mixing(block: Block, scaling: Scaling, roots: Array) -> Array:
     """For each row of the block, its column of L within its own cone."""
     k, shape = width(block.segment), block.unit.shape
-    column = lambda e: block.segment.of(roots) * scaling.rotate(e.reshape(shape[-block.cone.axes :]) / block.unit)
+    column = lambda e: (
+        block.segment.of(roots) * scaling.rotate(e.reshape(shape[-block.cone.axes :]) / block.unit)
+    )
     return jax.vmap(column)(jnp.eye(k, dtype=roots.dtype)).reshape(k, -1, k).swapaxes(0, 1).reshape(-1, k)
 
 

@@ -16,7 +16,9 @@ class Stiffness:
         weights: that diagonal.
     """
 
-    def __init__(self, weights: Array, blocks: Sequence[Block] = (), scalings: Sequence[Scaling] = ()) -> None:
+    def __init__(
+        self, weights: Array, blocks: Sequence[Block] = (), scalings: Sequence[Scaling] = ()
+    ) -> None:
         self.weights, self.roots = weights, jnp.sqrt(weights)
         self.blocks, self.scalings = list(blocks), list(scalings)
 
@@ -28,7 +30,9 @@ class Stiffness:
     def transposed_root(self, v: Array) -> Array:
         """`v @ L`."""
         v = self.roots * v
-        turned = [s.unrotate(block.segment.of(v)) / block.unit for block, s in zip(self.blocks, self.scalings)]
+        turned = [
+            s.unrotate(block.segment.of(v)) / block.unit for block, s in zip(self.blocks, self.scalings)
+        ]
         return with_blocks(v, self.blocks, turned)
 
     def bound(self) -> Array:

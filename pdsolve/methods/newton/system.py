@@ -87,7 +87,11 @@ class Model:
     """A problem as the Newton steps see it. Its matrices are sparse with a `plan`, and absent without `constants`."""
 
     def __init__(
-        self, form: StandardForm, constants: Constants | None, plan: Sparsity | None, tether: Tether | None = None
+        self,
+        form: StandardForm,
+        constants: Constants | None,
+        plan: Sparsity | None,
+        tether: Tether | None = None,
     ) -> None:
         self.form, self.constants, self.plan, self.tether = form, constants, plan, tether
         self.entries, self.eps = Entries(form), float(jnp.finfo(form.dtype).eps)
@@ -115,7 +119,9 @@ class Model:
             return products
         if self.plan is not None:
             return self.plan.hessian(products)
-        return products if isinstance(products, Matrix) else Matrix(matrix_of(products.apply, len(x), x.dtype))
+        return (
+            products if isinstance(products, Matrix) else Matrix(matrix_of(products.apply, len(x), x.dtype))
+        )
 
 
 def _operator(held: Any) -> Operator:

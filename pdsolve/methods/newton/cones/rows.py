@@ -20,7 +20,9 @@ CONES: dict[type, Callable[[Any, Array], Cone]] = {
     SecondOrderCone: lambda term, like: SecondOrder(),
     PSDCone: lambda term, like: Semidefinite(),
     ExponentialCone: lambda term, like: Exponential(),
-    PowerCone: lambda term, like: Power(jnp.broadcast_to(jnp.asarray(term.alpha, like.dtype), like.shape[:-1])),
+    PowerCone: lambda term, like: Power(
+        jnp.broadcast_to(jnp.asarray(term.alpha, like.dtype), like.shape[:-1])
+    ),
 }
 
 

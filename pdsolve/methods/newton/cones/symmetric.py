@@ -26,7 +26,9 @@ class SecondOrder(Cone):
     """In W's eigenbasis the first entry is the stiffest, the last the softest, and all between are alike."""
 
     def center(self, like: Array) -> Array:
-        return jnp.broadcast_to(jnp.arange(like.shape[-1]) == like.shape[-1] - 1, like.shape).astype(like.dtype)
+        return jnp.broadcast_to(jnp.arange(like.shape[-1]) == like.shape[-1] - 1, like.shape).astype(
+            like.dtype
+        )
 
     def contains(self, s: Array, z: Array) -> Array:
         return (s[..., -1:] > _length(s)) & (z[..., -1:] > _length(z))
@@ -54,7 +56,9 @@ class SecondOrder(Cone):
         def times_root(v: Array, power: int) -> Array:
             rest, top = power * w[..., :-1], w[..., -1:]
             along = dot(rest, v[..., :-1])
-            turned = _joined(v[..., :-1] + (v[..., -1:] + along / (1 + top)) * rest, top * v[..., -1:] + along)
+            turned = _joined(
+                v[..., :-1] + (v[..., -1:] + along / (1 + top)) * rest, top * v[..., -1:] + along
+            )
             return (s_size / z_size) ** (power / 2) * turned
 
         def aim(goal: Array, ds: Array, dz: Array) -> Array:

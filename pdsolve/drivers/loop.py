@@ -22,7 +22,7 @@ from pdsolve.verdict.sizes import Sizes
 
 _FEW_VARIABLES = 4000  # beyond these, calling kernels costs nothing beside running them
 _MOST_UNTESTED = 6  # blocks from one test to the next
-_PATIENCE = 3  # tests in a row without a finite point, after which none is expected
+_PATIENCE = 30  # steps, and at least three tests, without a finite point, after which none is expected
 
 
 class Settings(Node):
@@ -108,12 +108,14 @@ def _iterate(
         rays = stage.rays(form, state, move) if stage.seeks_rays else None
         diagnosis = diagnose(form, move.x, now, sizes, tol, rays)
         misses = jnp.where(jnp.isfinite(now.error), 0, carry.misses + 1)
-        status = _status(diagnosis.status, now.error <= tol, misses)
+        # The next stage may find its way into the domain. A polynomial has none, so its data are at fault.
+        is_lost, may_recover = misses >= max(3, _PATIENCE // stage.period), not (is_last or form.is_polynomial)
+        status = _status(diagnosis.status, now.error <= tol, is_lost & (not may_recover))
         improves = now.improves_on(carry.best) | (now.error <= tol)
         has_ray = (status == int(Status.INFEASIBLE)) | (status == int(Status.UNBOUNDED))
         best = select(improves | has_ray, now, carry.best)
         progress = Progress(blocks * block, carry.best.error, best.error, tol)
-        gave_up = stage.gives_up(form, state, progress) & (status == UNDECIDED)
+        gave_up = (stage.gives_up(form, state, progress) | is_lost) & (status == UNDECIDED)
         carry = _Carry(state, now, best, diagnosis._replace(status=status), blocks, misses, gave_up)
         if settings.report is not None:
             done = ~is_running(carry) & (is_last | ~gave_up)
@@ -157,11 +159,11 @@ def _iterate(
     )
 
 
-def _status(diagnosed: Array, optimal: Array, misses: Array) -> Array:
+def _status(diagnosed: Array, optimal: Array, is_lost: Array) -> Array:
     """A stationary point with negative curvature is no solution; otherwise optimality comes first."""
     solved = optimal & (diagnosed != int(Status.NONCONVEX))
     return jnp.where(
-        solved, int(Status.SOLVED), jnp.where(misses >= _PATIENCE, int(Status.NONFINITE), diagnosed)
+        solved, int(Status.SOLVED), jnp.where(is_lost, int(Status.NONFINITE), diagnosed)
     )
 
 

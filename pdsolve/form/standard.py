@@ -198,7 +198,7 @@ class StandardForm:
         # Curvature may be infinite where the gradient is finite, as for x^1.5 at zero. No step can use that.
         if separable:
             return Diagonal(finite_part(jax.vjp(gradient, x)[1](jnp.ones_like(x))[0]))
-        return self._formed_if_opaque(Derivative(gradient, x, finite=not self._is_polynomial), self.n)
+        return self._formed_if_opaque(Derivative(gradient, x, finite=not self.is_polynomial), self.n)
 
     def _formed_if_opaque(self, products: Derivative, rows: int) -> Operator:
         """Probing takes many products and is noisy, so a small matrix is better formed."""
@@ -307,7 +307,7 @@ class StandardForm:
         return jnp.abs(rows - self.row_terms.project(rows))
 
     @property
-    def _is_polynomial(self) -> bool:
+    def is_polynomial(self) -> bool:
         return self.objective_structure.quadratic and self.rows_structure.quadratic
 
     def off_edges(self, x: Array) -> Array:
@@ -315,7 +315,7 @@ class StandardForm:
 
         On the edge of its domain a function such as `rel_entr` reports a finite slope for an infinite one.
         """
-        if self._is_polynomial:
+        if self.is_polynomial:
             return x
         limits, (low, high) = jnp.finfo(self.dtype), self.box
         hair = jnp.minimum(float(limits.eps) * jnp.abs(x) + float(limits.tiny) ** 0.45, (high - low) / 2)
@@ -323,7 +323,7 @@ class StandardForm:
 
     def interior(self, x: Array) -> Array:
         """`x`, moved a little if a slope is infinite there, as for a logarithm or a norm at zero."""
-        if self._is_polynomial:
+        if self.is_polynomial:
             return x
         margin = jnp.minimum((self.upper - self.lower) / 4, jnp.maximum(1, jnp.abs(x) / 4))
         nudge = margin * jnp.abs(probe(self.n, self.dtype)) / 100

@@ -18,6 +18,7 @@ from pdsolve.tracing.arrays import divide, finite_part, largest, positive_or
 
 FLOOR = 1e-3  # the fraction of the largest entry that is the first margin
 ROW_MARGIN = 10  # rows are held this much tighter than `tol`, since users check them in their own units
+CONSTANT_SHARE = 0.01  # of its constant, by which an affine row may be missed at most
 ROUNDINGS = 30  # errors of this many units in the last place of their terms may be the arithmetic's
 
 
@@ -89,10 +90,11 @@ class Ruler:
         row_terms = jnp.sqrt(jacobian.row_squares(x**2))
         row_margin = positive_or(jnp.sqrt(jacobian.row_squares(x_margin**2)), jnp.inf)
         rows = row_terms + jnp.minimum(row_margin, jnp.abs(self.origin_rows) + ROW_MARGIN)
-        if form.rows_structure.affine:  # however large x is, a row may not be missed by its whole constant
+        if form.rows_structure.affine:  # however large x is, a row must not lose its constant
             constant = form.violation(self.origin_rows)
-            is_telling = constant > max(1e-10, 3 * self.eps) * rows
-            rows = jnp.where(is_telling, jnp.minimum(rows, ROW_MARGIN * constant / (4 * self.tol)), rows)
+            noise = jnp.minimum(max(3e-11, self.eps) * rows, 1 / ROW_MARGIN)
+            most = ROW_MARGIN / self.tol * jnp.maximum(CONSTANT_SHARE * constant, noise)
+            rows = jnp.where(constant > 4 * noise, jnp.minimum(rows, most), rows)
 
         # Curvature is left out: far along a flat valley its terms are huge, and cancel.
         objective = jnp.abs(x) @ jnp.sqrt(squares) + jnp.abs(y) @ row_terms

@@ -105,6 +105,9 @@ def metric_at(local: Local, scales: Scales, x: Array, floor: float, gap: Array |
     A variable counts as at least `floor` of the typical one, and the objective as at least `gap`.
     """
     length = jnp.maximum(rms(x / scales.variable), local.model.eps**0.25)
-    size = jnp.abs(x) + floor * length * scales.variable
-    cost = size @ (jnp.abs(local.gradient) + local.curvature * size) + local.entries.terms.value(local.values)
+    least = floor * length * scales.variable
+    size, effort = jnp.abs(x) + least, lambda v: v * (jnp.abs(local.gradient) + local.curvature * v)
+    # A geometric mean, since one huge price on a variable that is zero says nothing about the rest.
+    cost = effort(jnp.abs(x)).sum() + jnp.exp(_mean_log(effort(least))) * jnp.sum(effort(least) > 0, dtype=x.dtype)
+    cost += local.entries.terms.value(local.values)
     return positive_or(cost + gap, scales.cost) / x.size / size**2

@@ -74,14 +74,16 @@ def init(model: Model, start: Point) -> State:
     form, limits = model.form, Limits(model.entries)
     scales = scales_at(Local(model, *start), start.x)
     x = _inside(model, start.x, scales.variable)
-    w, product = model.values(x), 10 * scales.cost
+    # A cone's solution may lie far beyond what its rows suggest. From too small a start the steps stay short.
+    wider, dearer = (model.eps**-0.2, model.eps**-0.12) if form.row_terms.general else (1, 1)
+    w, product = model.values(x), 10 * wider * dearer * scales.cost
     gaps = limits.gaps(w)
     # A row with an infinite right-hand side has no limit, and neither has a term of weight zero.
     is_finite = model.entries.stack(jnp.isfinite(form.raw_rows(x)), jnp.ones_like(x)) > 0
     exists = jnp.isfinite(gaps) & (limits.slopes > 0) & ~limits.is_equality & is_finite
     least = jnp.minimum(scales.entry, positive_or((limits.high - limits.low) / 2, jnp.inf))
     is_bound = (jnp.arange(least.size) >= form.m) & (limits.slopes == jnp.inf) & (gaps > 0)
-    slack = positive_or(jnp.where(is_bound, gaps, jnp.maximum(gaps, least)), 1)
+    slack = positive_or(jnp.where(is_bound, gaps, jnp.maximum(gaps, wider * least)), 1)
     price = jnp.where(exists, jnp.minimum(product / slack, limits.slopes / 2), 0)
     if limits.is_elastic:
         beyond = jnp.where(exists & (limits.slopes < jnp.inf), limits.slopes - price, 0)
@@ -90,7 +92,7 @@ def init(model: Model, start: Point) -> State:
     inner, outer = [], []
     for block in blocks_of(form.row_terms, scales.entry):
         size, center = 1 + jnp.sqrt(block.cone.pool(block.of(w) ** 2, jnp.sum)), block.cone.center(block.unit)
-        inner, outer = [*inner, size * center], [*outer, product / size * center]
+        inner, outer = [*inner, wider * size * center], [*outer, product / (wider * size) * center]
     at = Iterate(x, jnp.zeros_like(least), divide(product, price, 1), price, inner, outer)
     return State(at, scales, *(jnp.full((), value, form.dtype) for value in (model.eps**0.64, 2 * model.eps)))
 
@@ -117,10 +119,10 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
         return jnp.maximum(goal, jnp.minimum(gap / 2, 0.1 * guess.x @ path.local.bend(guess.x)))
 
     def solve(old: _Pass) -> _Pass:
-        """The predictor, then the corrector, then if need be a more careful one."""
+        """The predictor, then the corrector, then if need be a plain step towards the central path."""
         is_first, is_retry = old.count == 0, old.count == 2
         goal = jnp.where(is_first, 0, jnp.maximum(goal_after(old.guess, old.reach), is_retry * gap / 2))
-        move = path.towards(goal, jax.tree.map(lambda v: jnp.where(is_retry, old.reach, 1) * v, old.guess))
+        move = path.towards(goal, jax.tree.map(lambda v: jnp.where(is_retry, 0, v), old.guess))
         length = to_boundary(
             path, move, 0.9 + 0.095 * jnp.where(is_first, 1, old.reach) if path.blocks else 0.995
         )
@@ -146,9 +148,9 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
         is_finite, state._replace(at=moved, softness=softness), state._replace(shift=30 * state.shift)
     )
     point = _rounded(path, state.at, previous)
-    # The old multipliers balanced curved rows at another point, so there a difference would be no ray.
+    # The old multipliers balanced curved rows at another point, and a difference may leave a cone.
     excess = path.local.values - clip(path.local.values, path.limits.low, path.limits.high)
-    ray = jnp.where(path.is_flat, excess, dy if form.rows_structure.affine else path.multipliers(state.at))
+    ray = jnp.where(path.is_flat, excess, dy if form.rows_structure.affine and not path.blocks else path.multipliers(state.at))
     return state, Outcome(point, Point(move.x, ray[: form.m]), path.metric, path.flatten)
 
 

@@ -2,6 +2,7 @@
 
 from pdsolve import decentralized, problems, prox, sets
 from pdsolve.drivers.batching.batch import solve_batch
+from pdsolve.drivers.describe import describe
 from pdsolve.drivers.run import Trace, log_steps, run
 from pdsolve.drivers.solve import cold_start, solve
 from pdsolve.methods.auto import Auto
@@ -54,6 +55,7 @@ __all__ = [
     "VirtualQueue",
     "cold_start",
     "decentralized",
+    "describe",
     "log_steps",
     "problems",
     "prox",

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pdsolve.drivers.starts import start_from, unsolved
+from pdsolve.form.lifting.problem import lifting_of
 from pdsolve.form.standard import StandardForm
 from pdsolve.methods.base import Method, Point, Progress, Start
 from pdsolve.model.problem import Problem
@@ -61,13 +62,18 @@ def run_stage(
     spent = earlier.steps if earlier is not None and index else jnp.int32(0)
 
     def whole() -> Solution:
-        form = StandardForm(problem)
-        start = start_from(form, method, earlier)
-        run = lambda: _iterate(StandardForm(problem).form_constants(), stage, settings, start, spent, is_last)
+        lifting = lifting_of(problem, method.lifts)
+        form = StandardForm(lifting.problem)
+        start = start_from(form, method, earlier and lifting.up(earlier))
+
+        def run(_: Any = None) -> Solution:
+            solution = _iterate(StandardForm(lifting.problem).form_constants(), stage, settings, start, spent, is_last)
+            return lifting.checked(solution, settings.tol)
+
         defers = None if earlier is None or is_last else stage.defers(start)
         if defers is None:
-            return run()
-        return when(~defers, lambda _: run(), unsolved(form, start, handed_over=True).replace(steps=spent))
+            return lifting.down(run())
+        return lifting.down(when(~defers, run, unsolved(form, start, handed_over=True).replace(steps=spent)))
 
     with full_precision():
         return in_few_kernels(whole) if Layout(problem.x0, problem.dtype).size <= _FEW_VARIABLES else whole()

@@ -10,16 +10,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from pdsolve.drivers.describe import kink_lines
 from pdsolve.model.problem import Problem
 from pdsolve.model.solution import ConvergenceWarning, Residuals, Solution, Status, tally
 from pdsolve.tracing.arrays import known
-from pdsolve.tracing.program import operations
 
-_KINKS = {"abs", "max", "min", "reduce_max", "reduce_min", "sqrt", "clamp", "sort", "svd", "custom_jvp_call"}
-_KINK_ADVICE = (
-    " A function that should be smooth may have a kink (an abs, a max or a norm): state that part through "
-    "`regularizer`, `penalty` or `within`."
-)
 _ADVICE = {
     Status.MAX_STEPS: "The best point is returned. Loosen `tol`, or raise `max_steps` if that ran out.",
     Status.INFEASIBLE: "No point meets the constraints; `certificate` is nonzero for those that conflict.",
@@ -48,9 +43,9 @@ def warn_unless_solved(solution: Solution, problem: Problem) -> None:
         text += _ADVICE[failures[0]]
     if Status.MAX_STEPS in failures and problem.dtype == np.float32:
         text += " float32 may be too coarse: try jax.config.update('jax_enable_x64', True) and float64 data."
-    has_kinks = _KINKS & operations((problem.objective, problem.inequality))
-    if has_kinks and {Status.MAX_STEPS, Status.NONFINITE} & set(failures):
-        text += _KINK_ADVICE
+    left = kink_lines(problem, only_left=True)
+    if left and {Status.MAX_STEPS, Status.NONFINITE, Status.NONCONVEX} & set(failures):
+        text += f" A kink may be the cause: {'; '.join(left[:3])}. See pdsolve.describe(problem)."
     warnings.warn(text, ConvergenceWarning, stacklevel=3)
 
 

@@ -114,7 +114,7 @@ def run(
         if not callable(record):
             raise TypeError(f"record must be a function of x, not {type(record).__name__}.")
         record = Traced(record, problem.x0, *problem._extra)
-    method = method.prepared(Outline(None, problem))
+    method = method.prepared(Outline(None, problem, lifts=False))
     strides = None if record_at is not None else (steps // every, every, steps % every)
     warm_start = options.checked_start(warm_start)
     return on_each_device(

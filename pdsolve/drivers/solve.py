@@ -14,6 +14,7 @@ from pdsolve.drivers.loop import Settings, run_stage
 from pdsolve.drivers.meshes import on_each_device
 from pdsolve.drivers.reporting import reporter, warn_unless_solved
 from pdsolve.drivers.starts import blank_start, unsolved
+from pdsolve.form.lifting.problem import lifting_of
 from pdsolve.form.outline import Outline
 from pdsolve.form.standard import StandardForm
 from pdsolve.methods.base import Method
@@ -65,8 +66,9 @@ def cold_start(problem: Problem, method: Method | None = None) -> Solution:
 @jax.jit
 @full_precision()
 def _cold_start(problem: Problem, method: Method) -> Solution:
-    form = StandardForm(problem)
-    return unsolved(form, blank_start(form, method))
+    lifting = lifting_of(problem, method.lifts)
+    form = StandardForm(lifting.problem)
+    return lifting.down(unsolved(form, blank_start(form, method)))
 
 
 compiled_stage = tuned_jit(run_stage, static_argnames="index")
@@ -87,7 +89,7 @@ def run_stages(problem: Problem, method: Method, settings: Settings, warm_start:
 
 
 def _solve(problem: Problem, method: Method, settings: Settings, warm_start: Solution | None) -> Solution:
-    outline = Outline(None, problem)
+    outline = Outline(None, problem, lifts=method.lifts)
     args = problem, method.prepared(outline), settings, warm_start
     return _differentiable(outline, *args) if is_traced(args) else run_stages(*args)
 

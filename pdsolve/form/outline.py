@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
+from pdsolve.form.lifting.problem import lifting_of
 from pdsolve.form.standard import StandardForm
 from pdsolve.model.problem import Problem
 from pdsolve.tracing.arrays import PyTree, full_precision, known
@@ -27,19 +28,22 @@ class Outline:
     It is made before the data enter `jit`, which would hide the indices. A batch has `data` with a leading axis.
 
     Attributes:
-        size: the number of variables.
+        size: the number of variables, as written.
+        may_grow: whether kinks add to them.
     """
 
-    def __init__(self, build: Traced | None, data: PyTree, *, is_batch: bool = False) -> None:
-        self._parts, self._is_batch = (build, data), is_batch
-        self.size = sum(int(np.prod(shape)) for shape in (data if build is None else build.output)._shapes)
+    def __init__(self, build: Traced | None, data: PyTree, *, lifts: bool, is_batch: bool = False) -> None:
+        self._parts, self._lifts, self._is_batch = (build, data), lifts, is_batch
+        problem = data if build is None else build.output
+        self.size = sum(int(np.prod(shape)) for shape in problem._shapes)
+        self.may_grow = lifts and any(kink.role.endswith("variable") for k in problem._kinks.values() for kink in k.kinks)
 
     def read(self, reader: Callable[..., T], *options: Any) -> T:
         """`reader(form, *options)`, which must compute on the host. Recent results are remembered."""
         build, data = self._parts
         leaves = [_sketch(leaf, False) for leaf in jax.tree.leaves(build)]
         leaves += [_sketch(leaf, self._is_batch) for leaf in jax.tree.leaves(data)]
-        return _read(jax.tree.structure(self._parts), tuple(leaves), reader, options)  # type: ignore[no-any-return]
+        return _read(jax.tree.structure(self._parts), tuple(leaves), self._lifts, reader, options)  # type: ignore[no-any-return]
 
 
 class _Indices:
@@ -66,13 +70,14 @@ def _sketch(leaf: Any, is_batch: bool) -> Any:
 
 @functools.lru_cache(maxsize=8)
 def _read(
-    structure: Any, leaves: tuple[Any, ...], reader: Callable[..., Any], options: tuple[Any, ...]
+    structure: Any, leaves: tuple[Any, ...], lifts: bool, reader: Callable[..., Any], options: tuple[Any, ...]
 ) -> Any:
     results = []
 
     def visit(hidden: list[Any]) -> None:
         filled = [leaf.array if isinstance(leaf, _Indices) else value for leaf, value in zip(leaves, hidden)]
-        results.append(reader(StandardForm(problem_of(*structure.unflatten(filled))), *options))
+        problem = lifting_of(problem_of(*structure.unflatten(filled)), lifts).problem
+        results.append(reader(StandardForm(problem), *options))
 
     with full_precision():
         trace(visit, [None if isinstance(leaf, _Indices) else leaf for leaf in leaves])

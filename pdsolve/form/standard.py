@@ -80,7 +80,7 @@ class StandardForm:
         self._add_rows("inequality", problem.inequality, Box(None, 0.0))
         self._add_rows("equality", problem.equality, Box(0.0, 0.0))
         for kind, pairs in [("within", problem.within), ("penalty", problem.penalty)]:
-            for fn, term in _as_list(pairs):
+            for fn, term in arguments.as_list(pairs):
                 self._add_rows(kind, fn, term)
         kept = list(problem.regularizer)
         for index, term in enumerate(kept):
@@ -358,7 +358,3 @@ class StandardForm:
     def flat_multipliers(self, multipliers: Multipliers, moved: Array) -> Array:
         """The inverse of `multipliers` and `moved`."""
         return join([jnp.ravel(leaf) for leaf in (*jax.tree.leaves(multipliers[:4]), moved)], self.dtype)
-
-
-def _as_list(pairs: Any) -> list[Any]:
-    return [] if pairs is None else pairs if isinstance(pairs, list) else [pairs]

@@ -30,6 +30,7 @@ class Auto(Method):
     a solve that needed Newton steps. Infeasible and unbounded problems are diagnosed after the hand-over.
     """
 
+    lifts: ClassVar[bool] = True
     _plan: ClassVar[SparsePlan | None] = None
 
     def prepared(self, outline: Outline) -> Self:

@@ -50,11 +50,13 @@ class Method(Node):
         period: `solve` tests for optimality after this many steps.
         default_steps: the budget where `max_steps` is not given.
         seeks_rays: whether each test also looks for a proof of infeasibility or unboundedness.
+        lifts: whether `solve` turns the functions' kinks into terms and rows first.
     """
 
     period: ClassVar[int] = 25
     default_steps: ClassVar[int] = 100_000
     seeks_rays: ClassVar[bool] = True
+    lifts: ClassVar[bool] = False
 
     def prepared(self, outline: Outline) -> Self:
         """The method, with whatever it plans on the host before the problem's data are traced."""

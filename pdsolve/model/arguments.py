@@ -86,6 +86,20 @@ def start(x0: PyTree, dtype: Any) -> PyTree:
     return x0
 
 
+def like(x: PyTree, x0: PyTree) -> PyTree | None:
+    """`x` as arrays of the structure and dtype of `x0`, or None if it has other shapes."""
+    leaves, treedef = jax.tree.flatten(x0)
+    try:
+        arrays = [jnp.asarray(part, leaf.dtype) for part, leaf in zip(treedef.flatten_up_to(x), leaves)]  # type: ignore[attr-defined]
+    except ValueError:
+        return None
+    return jax.tree.unflatten(treedef, arrays) if all(a.shape == b.shape for a, b in zip(arrays, leaves)) else None
+
+
+def as_list(pairs: Any) -> list[Any]:
+    return [] if pairs is None else pairs if isinstance(pairs, list) else [pairs]
+
+
 def per_leaf(name: str, prefix: PyTree, x0: PyTree, is_leaf: Callable[[Any], bool]) -> list[Any]:
     """The entry of a prefix pytree of `x0` for each leaf of `x0`."""
     treedef: Any

@@ -8,9 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from pdsolve.model import arguments
+from pdsolve.model.kinked import kinks_of
 from pdsolve.model.term import Set, Term
 from pdsolve.tracing.arrays import PyTree, is_traced
 from pdsolve.tracing.node import Node
+
+_PUBLIC = {"lower": "bounds", "upper": "bounds", "_kinks": "kinks, as the signs of their weights show them"}
 
 
 class Problem(Node):
@@ -24,11 +27,11 @@ class Problem(Node):
     passed under `jit`, `vmap`, `grad` and `scan`. Its functions are traced once, here.
 
     Args:
-        objective: a smooth convex function, or None for zero.
+        objective: a convex function, or None for zero. It may have kinks, such as `abs`, `max` and norms.
         x0: the start, any pytree of arrays or scalars; it gives `x` its structure and dtype. A list of
             scalars is one array. Where it is integer or weakly typed, the data decide the dtype.
         params: any pytree. If given, every function is called as `f(x, params)`.
-        inequality: a smooth convex function that returns a scalar, an array or a pytree.
+        inequality: a convex function, kinks allowed, that returns a scalar, an array or a pytree.
         equality: an affine function.
         within: `(fn, set)` with an affine `fn`, or a list of such pairs.
         penalty: `(fn, term)` with an affine `fn`, or a list of such pairs.
@@ -77,6 +80,11 @@ class Problem(Node):
             chosen = arguments.strong_dtype((captured, self.params, bounds, regularizer))
             if chosen is not None and chosen != self.dtype:
                 state_in(chosen)
+        is_bounded = [low is not None or high is not None for low, high in zip(self.lower, self.upper)]
+        homes = ["none" if term else "abs" if bounded else "any" for term, bounded in zip(self.regularizer, is_bounded)]
+        args = (self.x0, *self._extra)
+        found = {"objective": kinks_of(self.objective, args, homes), "inequality": kinks_of(self.inequality, args, None)}
+        self._kinks = {name: kinked for name, kinked in found.items() if kinked}
         # Leaves gain an axis when problems are stacked; these are the shapes of one instance's x.
         self._shapes = tuple(leaf.shape for leaf in jax.tree.leaves(self.x0))
 
@@ -142,7 +150,7 @@ def stack(problems: Iterable[Problem]) -> Problem:
             )
             raise ValueError(
                 f"problems[{index}] differs from problems[0] in the structure or the shapes of its "
-                f"{'bounds' if name in ('lower', 'upper') else name}. Only data may differ within a batch. "
+                f"{_PUBLIC.get(name, name)}. Only data may differ within a batch. "
                 "A Python scalar inside lax.scan or lax.cond is structure, and ints differ from floats."
             )
 

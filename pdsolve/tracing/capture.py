@@ -69,6 +69,24 @@ def without_dead_code(closed: Any) -> Any:
     return core.ClosedJaxpr(live, closed.consts)
 
 
+def pruned(fn: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """`fn`, without the operations that its results do not need."""
+
+    def call(*args: PyTree) -> PyTree:
+        closed, structure = trace(fn, *args)
+        return structure.unflatten(core.jaxpr_as_fun(without_dead_code(closed))(*jax.tree.leaves(args)))
+
+    return call if IS_TRIED_JAX else fn
+
+
+def line_of(source: Any) -> str:
+    """The file and line of the user's code in JAX's record of an operation."""
+    for frame in getattr(getattr(source, "traceback", None), "frames", ()):
+        if not frame.file_name.startswith(_LIBRARIES) and f"{os.sep}optax{os.sep}" not in frame.file_name:
+            return f"{Path(frame.file_name).name}:{frame.line_num}"
+    return "an unknown line"
+
+
 def is_from_a_library(traced: Any) -> bool:
     """Whether a jaxpr or a rule was traced from a function of JAX or of this package."""
     place = (traced.debug_info.func_src_info or "").partition(" at ")[2]

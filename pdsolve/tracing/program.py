@@ -60,6 +60,7 @@ class Program:
         captured: the slots of its data.
         fixed: the values of the slots that are structure: indices, and the exponent 2.
         results: the slots that it returns.
+        hypots: the slots that `jnp.hypot` gives, with its legs, since its own operations hide a norm.
         communicates: whether it exchanges values along a named axis, as `psum` does.
         mesh_axes: otherwise, the axes of a `shard_map` over which its values vary.
     """
@@ -71,6 +72,7 @@ class Program:
         self.captured: list[int] = []
         self.fixed: dict[int, Any] = {}
         self.results: list[int] = []
+        self.hypots: dict[int, tuple[int, ...]] = {}
         self.communicates = False
         self.mesh_axes: frozenset[Any] = frozenset()
         self._identity: Hashable = None
@@ -160,6 +162,8 @@ def split(jaxpr: Any) -> tuple[Program, list[Any]]:
                 # A library's jaxpr is cached, and remembers the line of whoever called it first.
                 inner = eqn.params[_CALLS[eqn.primitive.name]]
                 outputs = inline(inner, operands, source if is_from_a_library(inner.jaxpr) else None)
+                if eqn.params.get("name") == "hypot" and is_from_a_library(inner.jaxpr):
+                    program.hypots[outputs[0]] = tuple(operands)
             else:
                 outputs = [new_slot(var.aval) for var in eqn.outvars]
                 program.ops.append(Op(eqn.primitive, eqn.params, tuple(operands), tuple(outputs), source))
@@ -169,6 +173,11 @@ def split(jaxpr: Any) -> tuple[Program, list[Any]]:
     program.arguments = [new_slot(var.aval) for var in getattr(jaxpr, "jaxpr", jaxpr).invars]
     program.results = inline(jaxpr, program.arguments)
     return program, data
+
+
+def scan_counts(op: Op) -> tuple[int, int]:
+    """How many of a scan's operands all turns share, and how many are carried."""
+    return op.params["num_consts"], op.params["num_carry"]
 
 
 def _value_key(value: Any) -> Hashable:

@@ -17,7 +17,7 @@ from jax import Array
 from pdsolve.tracing import sparsity_indexing as indexing
 from pdsolve.tracing.arrays import known
 from pdsolve.tracing.capture import trace
-from pdsolve.tracing.program import Op, Program, split
+from pdsolve.tracing.program import Op, Program, scan_counts, split
 from pdsolve.tracing.sparsity_graph import NONE, Graph, TooDense
 from pdsolve.tracing.sparsity_rules import Value, dependence
 
@@ -129,7 +129,7 @@ class _Reader:
 
     def _scan(self, op: Op, operands: list[Value], avals: list[Any]) -> list[Value]:
         """Reads the body once for all turns, unless it indexes with what changes from turn to turn."""
-        fixed, carried = _scan_counts(op)
+        fixed, carried = scan_counts(op)
         turns, body = op.params["length"], op.params["jaxpr"]
         if not turns:
             return operands[fixed : fixed + carried] + [Value(aval) for aval in avals[carried:]]
@@ -184,7 +184,7 @@ class _Reader:
         return inner, inner.call(body, arguments)
 
     def _unrolled(self, op: Op, operands: list[Value], avals: list[Any]) -> list[Value]:
-        fixed, carried = _scan_counts(op)
+        fixed, carried = scan_counts(op)
         carry, along, outputs = operands[fixed : fixed + carried], -1 if op.params["reverse"] else 1, []
         stacked = [
             v._replace(aval=v.aval.update(shape=v.aval.shape[1:])) for v in operands[fixed + carried :]
@@ -205,11 +205,6 @@ class _Reader:
 
 def _stacked(flags: Any, column: Sequence[Value]) -> np.ndarray | None:
     return np.stack([value.all_nodes for value in column]) if any(flags) else None
-
-
-def _scan_counts(op: Op) -> tuple[int, int]:
-    """How many of a scan's operands are constants, and how many are carried."""
-    return op.params["num_consts"], op.params["num_carry"]
 
 
 def _is_inexact(aval: Any) -> bool:

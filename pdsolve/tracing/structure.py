@@ -99,6 +99,14 @@ def structure_of(program: Program, variables: int) -> Structure:
     return Structure(degree, all(slot.view != _COUPLED for slot in results), cost)
 
 
+def degree_of(program: Program, op: Op, degrees: list[int]) -> int:
+    """The degree of an operation's results, from those of its inputs."""
+    if op.name not in _NESTED:
+        return min(_degree(program, op, degrees), NONPOLYNOMIAL)
+    inputs = [_Slot(degree, _COUPLED if degree else None) for degree in degrees]
+    return max(slot.degree for slot in _NESTED[op.name](program, op, inputs)[0])
+
+
 def _propagate(program: Program, arguments: Sequence[_Slot]) -> tuple[list[_Slot], int]:
     slots, cost = dict(zip(program.arguments, arguments)), 0
     for op in program.ops:

@@ -107,7 +107,7 @@ def _working_bytes(shapes: Problem, method: Method) -> int:
 def _planned(
     placement: Placement, progress: bool, job: _Job, batch: PyTree, start: Solution | None
 ) -> Solution:
-    outline = Outline(job.build, batch, is_batch=True)
+    outline = Outline(job.build, batch, lifts=job.method.lifts, is_batch=True)
     args = placement, progress, job._replace(method=job.method.prepared(outline)), batch, start
     return _differentiable(outline, *args) if is_traced((job, batch, start)) else _solve_all(*args)
 

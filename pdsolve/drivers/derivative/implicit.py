@@ -20,6 +20,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from pdsolve.drivers.derivative.tangent_system import TangentPlan, TangentSystem, is_worth_factoring
 from pdsolve.form.flat_term import FlatTerm
+from pdsolve.form.lifting.problem import lifting_of, was_lifted
 from pdsolve.form.standard import StandardForm
 from pdsolve.model.problem import Problem
 from pdsolve.model.prox import Weighted
@@ -71,27 +72,29 @@ def solution_tangent(
     leaves = jax.tree.leaves(data)
     dots = treedef.flatten_up_to(data_dot)
     moving = {i: dot for i, dot in enumerate(dots) if dot is not None and _is_float(leaves[i])}
-    tangent = jax.tree.map(_zero_tangent, solution)
     if not moving:
-        return tangent
+        return jax.tree.map(_zero_tangent, solution)  # type: ignore[no-any-return]
+    lifted = partial(lifting_of, lifts=was_lifted(solution))
 
     def rate(fn: Callable[..., Any], point: tuple[Array, ...] = (), point_dot: tuple[Array, ...] = ()) -> Any:
         def of_data(moved: dict[int, Array], point: tuple[Array, ...]) -> Any:
             new = treedef.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)])
-            return fn(StandardForm(build(new)), *point)
+            return fn(StandardForm(lifted(build(new)).problem), *point)
 
         return _directional(of_data, ({i: leaves[i] for i in moving}, point), (gate(moving), point_dot))
 
     with full_precision():
-        form = StandardForm(build(data))
+        lifting = lifted(build(data))
+        form, solution = StandardForm(lifting.problem), lifting.up(solution)
         optimum = _optimum(form, solution)
         objective = rate(lambda form: _lagrangian(form, optimum))
         x, y, bound_multipliers = gate(_point_tangent(form, optimum, rate, _accuracy(solution), plan))
-        return tangent.replace(
+        tangent = jax.tree.map(_zero_tangent, solution).replace(
             x=form.layout.unravel(x),
             multipliers=form.multipliers(y, bound_multipliers),
             objective=gate(objective),
         )
+        return lifting.down(tangent)
 
 
 def _is_float(leaf: Any) -> bool:

@@ -93,6 +93,7 @@ class NewtonALM(Method):
 
     period: ClassVar[int] = 1
     default_steps: ClassVar[int] = 500
+    lifts: ClassVar[bool] = True
     _plan: ClassVar[SparsePlan | None] = None
 
     def __post_init__(self) -> None:

@@ -24,7 +24,7 @@ def dense_work(form: StandardForm) -> float:
 
 def plan_for(outline: Outline, *, required: bool) -> SparsePlan | None:
     """The plan of sparse factors, if they are `required` or the cheapest."""
-    if outline.size < _SMALLEST_SPARSE and not required:
+    if outline.size < _SMALLEST_SPARSE and not (required or outline.may_grow):
         return None
     plan = outline.read(_planned, required)
     if plan is None and required:
@@ -34,6 +34,17 @@ def plan_for(outline: Outline, *, required: bool) -> SparsePlan | None:
             'Sparse matrix, not take it as an argument). Use linear_solver="auto" or "cg".'
         )
     return plan
+
+
+def linear_algebra(outline: Outline) -> str:
+    """What `linear_solver="auto"` comes to, in words."""
+    if plan := plan_for(outline, required=False):
+        return f"sparse factors of {plan.factors.bytes / 1e6:,.1f} MB"
+    return "dense factors" if outline.read(_size) <= LARGEST_DENSE else "conjugate gradients"
+
+
+def _size(form: StandardForm) -> int:
+    return ConicForm(form, restate=has_barrier(form)).form.n
 
 
 def _planned(original: StandardForm, required: bool) -> SparsePlan | None:

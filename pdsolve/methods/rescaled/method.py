@@ -53,6 +53,7 @@ class RescaledLALM(Method):
     """
 
     period: ClassVar[int] = _SNAPSHOTS * _STRIDE
+    lifts: ClassVar[bool] = True
 
     def init(self, form: StandardForm, start: Start) -> State:
         point = Point(form.interior(start.x), start.y)

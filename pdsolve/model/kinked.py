@@ -1,0 +1,39 @@
+"""What a `Problem` notes about the kinks of its functions, while the signs of its data can still be seen."""
+
+from typing import Any
+
+import jax
+
+from pdsolve.tracing.arrays import PyTree
+from pdsolve.tracing.kinks.finding import Kink
+from pdsolve.tracing.kinks.reading import may_have_kinks, read
+from pdsolve.tracing.node import Node
+from pdsolve.tracing.program import Traced, programs
+
+
+class Kinked(Node):
+    """The kinks of one function. A `Sum`, a `Stack` or a `Composite` has a `plain` twin, in which they were found."""
+
+    static_fields = ("kinks",)
+
+    def __init__(self, kinks: tuple[Kink, ...], plain: Traced | None) -> None:
+        self.kinks, self.plain = kinks, plain
+
+    @property
+    def is_lifted(self) -> bool:
+        return any(kink.role not in ("left", "smooth") and kink.kind != "same" for kink in self.kinks)
+
+    def traced(self, fn: Any) -> Traced:
+        return self.plain or fn
+
+
+def kinks_of(fn: Any, args: tuple[PyTree, ...], homes: list[str] | None) -> Kinked | None:
+    """None if there are none. For an objective, `homes` says which regularizers each variable can take."""
+    found = programs(fn)
+    if not any(map(may_have_kinks, found)) or any(p.mesh_axes or p.communicates for p in found):
+        return None
+    plain = None if isinstance(fn, Traced) else Traced(fn, *args)
+    traced = plain or fn
+    inputs = [*traced.captured, *jax.tree.leaves(args)]
+    kinks = read(traced.program, inputs, len(jax.tree.leaves(args[0])), homes)
+    return Kinked(kinks, plain) if kinks else None

@@ -1,0 +1,174 @@
+"""Recognizes kinks, and gives the argument of each in one of a few standard forms."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from pdsolve.tracing.kinks.graph import Graph, rule_name
+from pdsolve.tracing.kinks.signs import Facts
+from pdsolve.tracing.kinks.squares import square_of, squares
+from pdsolve.tracing.program import Op
+
+_COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
+
+
+class Kink(NamedTuple):
+    """The slot's value is `bend * f(bend * u)` for a convex f, which acts on the last axes of u. By `kind`, f is:
+
+    "abs"; "max", the larger of a pair; "where", the same if the pieces meet where the choice changes;
+    "running", the largest so far; "peak", the largest magnitude; "same", the identity; "norm"; "power", a p-norm; "square", a squared norm; "logdet", -log det;
+    and "largest", "eigen" and "singular", the sum of the `count` largest entries, eigenvalues or singular values.
+
+    Attributes:
+        operands: the slots that u is made of.
+        form: how it is made of them.
+        role: what the solver makes of it: "regularizer", "penalty", "variable", "bounded variable" or
+            "rewritten". Otherwise it is "smooth", or "left" for the `reason` given.
+        leaf: the variable that a regularizer acts on.
+    """
+
+    slot: int
+    kind: str
+    operands: tuple[int, ...]
+    bend: int = 1
+    form: Any = None
+    count: Any = 1  # type: ignore[assignment]
+    role: str = "left"
+    reason: str = ""
+    leaf: int | None = None
+
+    def argument(self, graph: Graph, values: Mapping[int, Any]) -> Array:
+        """`bend * u`. A "where" has a third entry, which is positive where the first is chosen."""
+        if self.kind in ("norm", "square"):
+            return self.form.roots(graph, values)  # type: ignore[no-any-return]
+        u, *others = (jnp.asarray(values[slot]) for slot in self.operands)
+        if self.kind in ("max", "where"):
+            parts = [self.bend * u, self.bend * others[0]]
+            parts += [self.form * (others[1] - others[2])] if others[1:] else []
+            return jnp.stack([jnp.broadcast_to(part, graph.avals[self.slot].shape) for part in parts], -1)
+        if self.kind in ("largest", "peak", "power", "running"):
+            axes, sign = self.form
+            u = jnp.moveaxis(u, axes, range(-len(axes), 0))
+            u = self.bend * sign * u.reshape(*u.shape[: u.ndim - len(axes)], -1)
+            return u[..., ::-1] if self.kind == "running" and graph.maker[self.slot].params["reverse"] else u
+        if self.kind == "eigen":  # only one triangle is read
+            is_lower, sign = self.form
+            u = self.bend * sign * (u if is_lower else u.mT)
+            return jnp.tril(u) + jnp.tril(u, -1).mT
+        return u
+
+    def result(self, graph: Graph, f: Array) -> Array:
+        """The slot's value, from that of f."""
+        aval = graph.avals[self.slot]
+        if self.kind == "running":
+            f = f[..., ::-1] if graph.maker[self.slot].params["reverse"] else f
+            f = jnp.moveaxis(f, -1, self.form[0][0])
+        return (f if self.bend > 0 else -f).reshape(aval.shape).astype(aval.dtype)
+
+
+class _Ranks(NamedTuple):
+    """Along an axis: the entries, eigenvalues or singular values of `sign * source`, by rank from the largest."""
+
+    kind: str
+    source: int
+    form: Any
+    axis: int
+    ranks: range
+    total: int
+    sign: int = 1
+
+    def sum(self, slot: int, ranks: range) -> Kink | None:
+        """The sum of the values of these ranks, if they reach an end."""
+        bend = 1 if 0 in ranks else -1 if self.total - 1 in ranks else 0
+        if not bend or abs(ranks.step) > 1 or (self.kind == "singular" and bend != self.sign):
+            return None
+        return Kink(slot, self.kind, (self.source,), bend, (self.form, self.sign), len(ranks))
+
+
+def _ranks(graph: Graph, op: Op, given: _Ranks | None) -> tuple[int, _Ranks] | None:
+    """The output that is in order, if there is one."""
+    source, params = op.inputs[0], op.params
+    aval, last = graph.avals[source], graph.avals[op.outputs[0]].ndim - 1
+    if aval.dtype.kind != "f":
+        return None
+    if op.name == "sort" and len(op.inputs) == 1:
+        axis, size = params["dimension"], aval.shape[params["dimension"]]
+        return op.outputs[0], _Ranks("largest", source, (axis,), axis, range(size)[::-1], size)
+    if op.name == "top_k":
+        axis = params.get("axis", last)
+        return op.outputs[0], _Ranks("largest", source, (axis,), axis, range(params["k"]), aval.shape[axis])
+    if op.name == "eigh" and not params.get("subset_by_index"):
+        size = aval.shape[-1]
+        return op.outputs[1], _Ranks("eigen", source, params["lower"], last - 1, range(size)[::-1], size)
+    if op.name == "svd" and not params.get("subset_by_index"):
+        size = min(aval.shape[-2:])
+        return op.outputs[0], _Ranks("singular", source, None, last, range(size), size)
+    if given is None:
+        return None
+    axis, ranks, top = given.axis, given.ranks, given.total - 1
+    if op.name == "neg":
+        ranks = range(top - ranks.start, top - ranks.stop, -ranks.step)
+        return op.outputs[0], given._replace(ranks=ranks, sign=-given.sign)
+    if op.name == "rev" and tuple(params["dimensions"]) == (axis,):
+        return op.outputs[0], given._replace(ranks=ranks[::-1])
+    if op.name == "slice":
+        stride = params["strides"][axis] if params["strides"] else 1
+        cut = slice(params["start_indices"][axis], params["limit_indices"][axis], stride)
+        is_whole = graph.avals[op.outputs[0]].size * len(ranks) == aval.size * len(ranks[cut])
+        return (op.outputs[0], given._replace(ranks=ranks[cut])) if is_whole and ranks[cut] else None
+    return None
+
+
+def find(facts: Facts) -> list[Kink]:
+    """Every kink, in the order of the program. One may lie inside another's spelling."""
+    graph, ordered, found = facts.graph, dict[int, _Ranks](), []
+    for op in graph.ops:
+        if not op.outputs or op.outputs[0] not in facts.moves or not graph.avals[op.outputs[0]].size:
+            continue
+        slot, given, kink = op.outputs[0], ordered.get(op.inputs[0]), None
+        if ranked := _ranks(graph, op, given):
+            slot, own = ranked
+            ordered[slot] = own
+            kink = own.sum(slot, own.ranks) if len(own.ranks) == 1 and op.name != "neg" else None
+        elif given and tuple(op.params.get("axes", ())) == (given.axis,) and len(given.ranks) > 1:
+            ends = {"reduce_max": min(given.ranks), "reduce_min": max(given.ranks)}
+            ranks = range(ends[op.name], ends[op.name] + 1) if op.name in ends else given.ranks
+            kink = given.sum(slot, ranks) if op.name in (*ends, "reduce_sum") else None
+        if kink := kink or _plain(facts, op):
+            found.append(kink)
+    return found
+
+
+def _plain(facts: Facts, op: Op) -> Kink | None:
+    graph, slot, name, first = facts.graph, op.outputs[0], rule_name(op), op.inputs[0]
+    bend, inner = -1 if name.endswith("min") else 1, graph.maker.get(first)
+    if "slogdet" in name and graph.avals[first].dtype.kind == "f":
+        return Kink(op.outputs[1], "logdet", (first,), -1)
+    if graph.avals[slot].dtype.kind != "f":
+        return None
+    if name in ("max", "min"):
+        # A norm's maximum starts from zero, which changes nothing.
+        is_idle = {(facts.signs[s], s in facts.moves) for s in op.inputs} == {(0, False), (bend, True)}
+        moving = tuple(s for s in op.inputs if s in facts.moves and graph.avals[s].shape == graph.avals[slot].shape)
+        return Kink(slot, "same", moving) if is_idle and moving else Kink(slot, "max", op.inputs, bend)
+    if name == "reduce_max" and inner and inner.name == "abs" and graph.avals[inner.inputs[0]].dtype.kind == "f":
+        return Kink(slot, "peak", inner.inputs, form=(tuple(op.params["axes"]), 1))
+    if name in ("reduce_max", "reduce_min", "cummax", "cummin"):
+        axes = tuple(op.params["axes"]) if "axes" in op.params else (op.params["axis"],)
+        return Kink(slot, "largest" if "axes" in op.params else "running", (first,), bend, (axes, 1))
+    if name == "abs" and graph.avals[first].dtype.kind == "f":
+        return Kink(slot, "abs", (first,)) if facts.signs[first] != 1 else None
+    if name == "abs" or slot in graph.hypots or (facts.power(op) == 0.5 and squares(facts, first)):
+        form = square_of(facts, slot)
+        return Kink(slot, "norm", tuple(form.needs()), form=form)
+    if facts.power(op) == 2 and (form := square_of(facts, first)).other != first:
+        return Kink(slot, "square", tuple(form.needs()), form=form)
+    if name == "select_n" and inner and inner.name in _COMPARISONS and first in facts.moves:
+        return Kink(slot, "where", (op.inputs[2], op.inputs[1], *inner.inputs), form=_COMPARISONS[inner.name])
+    if name == "pow" and inner and inner.name == "reduce_sum" and (raised := graph.maker.get(inner.inputs[0])):
+        p, base = facts.power(raised) or 0, graph.maker.get(raised.inputs[0])
+        if p > 1 and abs(p * (facts.power(op) or 0) - 1) < 1e-6 and base and base.name == "abs":
+            return Kink(slot, "power", base.inputs, form=(tuple(inner.params["axes"]), 1), count=p)
+    return None

@@ -1,0 +1,195 @@
+"""Decides what becomes of each kink.
+
+A convex kink may give way to a variable that is at least as large, if the function only grows with it, along
+convex paths. The reading is conservative but for weights whose sign is not known yet, which are checked after
+the solve.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from pdsolve.tracing.arrays import full_precision, is_traced, probe
+from pdsolve.tracing.kinks import signs
+from pdsolve.tracing.kinks.finding import Kink, find
+from pdsolve.tracing.kinks.graph import SUSPECTS, Graph, Swap, graph_of, names_in
+from pdsolve.tracing.kinks.signs import BLOCKED, CURVED, DOWN, NESTED, SHARP, UP, Facts, Use
+from pdsolve.tracing.program import Program
+from pdsolve.tracing.structure import ELEMENTWISE, REARRANGING
+
+_MONOTONE = {"largest", "max", "running", "where"}
+_EVEN = {"abs", "norm", "peak", "power", "square"}
+_PROBES = 3
+
+NOT_MONOTONE = "the function is not known to grow with it along convex paths"
+NOT_AFFINE = "its argument is not affine"
+MAY_CANCEL = "it may cancel against another kink of the same argument"
+NO_MEETING = "its pieces do not meet where the choice changes"
+
+
+@functools.lru_cache(maxsize=256)
+def may_have_kinks(program: Program) -> bool:
+    return bool(names_in(program) & SUSPECTS)
+
+
+def read(program: Program, inputs: Sequence[Any], variables: int, homes: list[str] | None) -> tuple[Kink, ...]:
+    """The kinks that the results depend on, with their roles.
+
+    Args:
+        program: a function whose results are to be small.
+        inputs: its data and its arguments, of which the first few are `variables`.
+        variables: how many.
+        homes: for an objective, the regularizer that each variable can take: "any", "abs" or "none".
+    """
+    graph = graph_of(program)
+    facts = Facts(graph, inputs[: len(graph.captured)], variables)
+    kinks = {kink.slot: kink for kink in find(facts)}
+    reasons = _orient_choices(graph, kinks, inputs, variables)
+    while True:  # a kink that is left may take others with it
+        taken = {slot: kink for slot, kink in kinks.items() if slot not in reasons}
+        uses = _uses(facts, taken)
+        taken |= {s: k._replace(bend=-1) for s, k in taken.items() if not k.bend and DOWN in uses.get(s, ())}
+        live = {slot: kink._replace(bend=kink.bend or 1) for slot, kink in taken.items() if slot in uses}
+        live |= {slot: kink._replace(role="smooth") for slot, kink in live.items() if _is_smoothed(facts, kink, uses)}
+        degrees = facts.degrees({slot: kink.operands if kink.kind == "same" else () for slot, kink in live.items() if kink.role != "smooth" and kink.kind != "square"})
+        suspect = {root for slot, why in reasons.items() if slot in uses and why == NOT_MONOTONE for root in _roots(facts, kinks[slot])}
+        new = {slot: why for slot, kink in live.items() if (why := _objection(facts, kink, uses[slot], degrees, suspect, kinks[slot].bend == 0))}
+        if not new:
+            break
+        reasons |= new
+    left = [kinks[slot]._replace(bend=1, reason=why) for slot, why in reasons.items() if slot in uses]
+    placed = [_placed(facts, kink, uses[slot], degrees, homes) for slot, kink in live.items()]
+    return tuple(sorted(left + placed, key=lambda kink: list(kinks).index(kink.slot)))
+
+
+def _uses(facts: Facts, taken: dict[int, Kink]) -> dict[int, Use]:
+    """How the results follow each slot, if these kinks are taken over."""
+    uses = {slot: frozenset({UP, SHARP}) for slot in facts.graph.results}
+    while True:
+        before = dict(uses)
+        for op in reversed(facts.graph.ops):
+            for slot in filter(uses.__contains__, op.outputs):
+                if slot in facts.moves:
+                    found = _inside(facts, taken[slot], uses[slot]) if slot in taken else facts.uses(op, uses[slot])
+                    uses |= {inner: use | uses.get(inner, use) for inner, use in found.items()}
+        if uses == before:
+            return uses
+
+
+def _inside(facts: Facts, kink: Kink, use: Use) -> dict[int, Use]:
+    """How the results follow a kink's operands."""
+    if kink.kind == "same":
+        return {kink.operands[0]: use}
+    bend = kink.bend or (-1 if DOWN in use else 1)
+    inner = signs.through(use, bend, CURVED if kink.kind == "square" else NESTED)
+    if kink.kind in _MONOTONE:
+        sign = kink.form[1] if kink.kind == "largest" else 1
+        return dict.fromkeys(kink.operands[:2], signs.times(inner, sign))
+    is_signed = lambda slot: kink.kind in _EVEN and facts.signs[slot] in (1, -1)
+    return {slot: signs.times(inner, facts.signs[slot]) if is_signed(slot) else inner | {BLOCKED} for slot in kink.operands}
+
+
+def _is_smoothed(facts: Facts, kink: Kink, uses: dict[int, Use]) -> bool:
+    is_zero = kink.kind == "abs" or (kink.kind in ("max", "where") and 0 in map(facts.signs.get, kink.operands[:2]))
+    return is_zero and SHARP not in uses[kink.slot]
+
+
+def _objection(facts: Facts, kink: Kink, use: Use, degrees: dict[int, int], suspect: set[int], is_guessed: bool) -> str:
+    if kink.kind in ("same", "square") or kink.role == "smooth":
+        return ""
+    if kink.kind not in _MONOTONE - {"where"} and any(degrees.get(s, 0) > 1 for s in kink.operands[: 2 if kink.kind == "where" else None]):
+        return NOT_AFFINE
+    if not signs.allows(use, kink.bend) or (is_guessed and CURVED in use):
+        return NOT_MONOTONE
+    return MAY_CANCEL if _roots(facts, kink) & suspect else ""
+
+
+def _roots(facts: Facts, kink: Kink) -> set[int]:
+    """The values that a kink's operands are entrywise functions of. Adding an array of data makes a new one."""
+
+    def root(slot: int) -> int:
+        while (op := facts.graph.maker.get(slot)) and (op.name in ELEMENTWISE or op.name == "link"):
+            moving = [s for s in op.inputs if s in facts.moves]
+            is_shifted = op.name in ("add", "sub") and any(facts.graph.avals[s].size > 1 for s in op.inputs if s not in moving)
+            if len(moving) != 1 or is_shifted or (op.name == "link" and len(op.inputs) > 1):
+                break
+            slot = moving[0]
+        return facts.identity[slot]
+
+    return {root(slot) for slot in kink.operands if slot in facts.moves}
+
+
+def _placed(facts: Facts, kink: Kink, use: Use, degrees: dict[int, int], homes: list[str] | None) -> Kink:
+    """A kink that the objective merely adds needs no new variable."""
+    if kink.role == "smooth" or kink.kind in ("logdet", "same", "square"):
+        return kink if kink.role == "smooth" else kink._replace(role="rewritten")
+    shape = facts.graph.avals[kink.operands[0]].shape
+    is_nuclear = kink.kind == "singular" and kink.bend == 1 and kink.count == min(shape[-2:])
+    is_pair = kink.kind in ("max", "where") and all(degrees.get(s, 0) <= 1 for s in kink.operands[:2])
+    if homes is None or use & {CURVED, NESTED} or not (kink.kind in ("abs", "norm") or is_nuclear or is_pair):
+        is_bounded = CURVED in use and facts.signs[kink.slot] == kink.bend
+        return kink._replace(role="bounded variable" if is_bounded else "variable")
+    slot = _scaled_copy_of(facts, kink.operands[0]) if kink.kind == "abs" else kink.operands[0]
+    is_whole = kink.kind == "abs" or is_nuclear or (kink.kind == "norm" and _is_along_last_axis(facts.graph, kink))
+    leaf = facts.variables.index(slot) if slot in facts.variables else None
+    if is_whole and leaf is not None and homes[leaf] in ("any", kink.kind) and not facts.graph.turns[kink.slot]:
+        homes[leaf] = kink.kind
+        return kink._replace(role="regularizer", leaf=leaf)
+    return kink._replace(role="penalty")
+
+
+def _scaled_copy_of(facts: Facts, slot: int) -> int:
+    """The earliest slot such that each entry of this one is a multiple of one of its entries."""
+    while op := facts.graph.maker.get(slot):
+        moving = [s for s in op.inputs if s in facts.moves]
+        is_copy = (op.name in REARRANGING or op.name == "link") and facts.operands(op) == moving
+        if len(moving) != 1 or not (is_copy or op.name in ("mul", "neg") or (op.name == "div" and op.inputs[0] in moving)):
+            break
+        slot = moving[0]
+    return slot
+
+
+def _is_along_last_axis(graph: Graph, kink: Kink) -> bool:
+    form, last = kink.form, graph.avals[kink.operands[0]].ndim - 1
+    is_sum = form.way == "reduce_sum" and form.parts[0].way == "square"
+    return is_sum and tuple(graph.maker[form.slot].params["axes"]) == (last,)
+
+
+def _orient_choices(graph: Graph, kinks: dict[int, Kink], inputs: Sequence[Any], variables: int) -> dict[int, str]:
+    """Sets the bend of each `where`, to zero if the data are traced. Returns why some are no kinks."""
+    reasons = {}
+    for kink in [kink for kink in kinks.values() if kink.kind == "where"]:
+        needed = graph.needed(kink.operands, {}) - set(graph.arguments[:variables])
+        own = [v if slot in needed else None for slot, v in zip(graph.captured + graph.arguments, inputs)]
+        bend = 0
+        if not is_traced(own):
+            with jax.ensure_compile_time_eval(), full_precision():
+                larger, smaller = choices(graph, kink, own, variables)
+            bend = 1 if larger else -1
+            reasons |= {} if larger or smaller else {kink.slot: NO_MEETING}
+        kinks[kink.slot] = kink._replace(bend=bend)
+    return reasons
+
+
+def choices(graph: Graph, kink: Kink, inputs: Sequence[Any], variables: int) -> tuple[Array, Array]:
+    """Whether a `where` always takes the larger piece, and whether the smaller.
+
+    The difference of its pieces must be a multiple of what it compares, which a few scattered points show.
+    """
+    kink, first = kink._replace(bend=1), len(graph.captured)
+    swap = Swap(kink.operands, lambda values, _: (values[kink.operands[0]], kink.argument(graph, values)))
+
+    def sample(seed: Array) -> Array:
+        avals = [graph.avals[slot] for slot in graph.arguments[:variables]]
+        point = [10 * probe(a.size, a.dtype, seed * variables + k).reshape(a.shape) for k, a in enumerate(avals)]
+        moved = [*inputs[:first], *point, *inputs[first + variables :]]
+        return graph.run(moved, {kink.slot: swap}, [], [kink.slot])[1][kink.slot]  # type: ignore[no-any-return]
+
+    p, q, compared = jnp.moveaxis(jax.lax.map(sample, jnp.arange(_PROBES, dtype="u4")), -1, 0)
+    noise = 1e3 * float(jnp.finfo(p.dtype).eps) * (jnp.abs(p) + jnp.abs(q)).max(0) * jnp.abs(compared).max(0)
+    meets = jnp.all(jnp.abs((p - q) * jnp.roll(compared, 1, 0) - jnp.roll(p - q, 1, 0) * compared) <= noise)
+    return meets & jnp.all((p - q) * compared >= -noise), meets & jnp.all((p - q) * compared <= noise)

@@ -1,0 +1,172 @@
+"""What is known of the signs of a graph's values, and of how its results follow each of them."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from pdsolve.tracing.arrays import known
+from pdsolve.tracing.kinks.graph import Graph, rule_name
+from pdsolve.tracing.program import Op
+from pdsolve.tracing.structure import BILINEAR, COPYING, REARRANGING, SUMMING, degree_of
+
+Sign = int | None  # 1 for no negative entry, -1, 0, MIXED for data known to have both, or None
+MIXED = 2
+
+# How the results follow a slot, as a set of these.
+UP, DOWN = "up", "down"
+EITHER = "either"  # through a weight whose sign shows only at run time
+BLOCKED = "blocked"  # through something that is not known to be monotone, or that bends the wrong way
+CURVED, NESTED = "curved", "nested"  # through a smooth function, or through another kink
+SHARP = "sharp"  # not through a square, which would smooth a corner at zero
+Use = frozenset[str]
+
+_MOVING = REARRANGING | COPYING | {"link"}
+_RESHAPING = {"broadcast_in_dim", "convert_element_type", "link", "reshape", "squeeze", "transpose"}
+_MAXIMA = {"cummax", "cummin", "max", "min", "reduce_max", "reduce_min"}
+_CONVEX, _CONCAVE = {"exp", "exp2", "expm1", "logaddexp", "_logaddexp"}, {"log", "log1p", "sqrt"}
+
+
+class Facts:
+    """The signs of a graph's slots, from those of its `data` that are concrete."""
+
+    def __init__(self, graph: Graph, data: Sequence[Any], variables: int) -> None:
+        self.graph, self.variables = graph, graph.arguments[:variables]
+        self._data = {slot: known(value) for slot, value in graph.slots(data).items()}
+        self.moves = {slot for slot, degree in self.degrees({}).items() if degree}
+        self.signs: dict[int, Sign] = dict.fromkeys(graph.arguments)
+        self.signs |= {slot: _sign_of(value) for slot, value in self._data.items()}
+        self._names: dict[Any, int] = {}
+        self.identity = {slot: self._name(self.number(slot), slot) for slot in self.signs}
+        for op in graph.ops:
+            key = op.name, str(op.params), tuple(self.identity.get(slot, object()) for slot in op.inputs)
+            self.identity |= {slot: self._name((key, k), slot) for k, slot in enumerate(op.outputs)}
+        while True:  # a loop's carry starts with the sign of its first value
+            before = dict(self.signs)
+            for op in graph.ops:
+                self.signs |= dict.fromkeys(op.outputs, self._sign(op))
+            if self.signs == before:
+                break
+
+    def _name(self, key: Any, slot: int) -> int:
+        """The first slot with this key, so that what is computed twice is known to be the same."""
+        return slot if key is None else self._names.setdefault(key, slot)
+
+    def number(self, slot: int) -> float | None:
+        """The value of a slot that holds one concrete real number."""
+        while (op := self.graph.maker.get(slot)) and op.name in _RESHAPING and len(op.inputs) == 1:
+            slot = op.inputs[0]
+        value = self._data.get(slot)
+        return value.item() if value is not None and value.size == 1 and value.dtype.kind in "iuf" else None
+
+    def degrees(self, needs: Mapping[int, Sequence[int]]) -> dict[int, int]:
+        """Of each slot in the variables, if those in `needs` were variables, or copies of the slot named there."""
+        degrees = dict.fromkeys(self.variables, 1)
+        while True:
+            before = dict(degrees)
+            for op in self.graph.ops:
+                given = [degrees.get(slot, 0) for slot in op.inputs]
+                if any(given):
+                    found = max(given) if op.name == "link" else degree_of(self.graph, op, given)
+                    degrees |= {s: max((degrees[n] for n in needs[s]), default=1) if s in needs else found for s in op.outputs}
+            if degrees == before:
+                return degrees
+
+    def power(self, op: Op) -> float | None:
+        """The exponent, if the operation is a known power of its first operand."""
+        if op.name == "square" or (op.name == "mul" and len({self.identity[s] for s in op.inputs}) == 1):
+            return 2
+        if op.name == "pow":
+            return self.number(op.inputs[1])
+        return op.params["y"] if op.name == "integer_pow" else 0.5 if op.name == "sqrt" else None
+
+    def operands(self, op: Op) -> list[int]:
+        """Its inputs without indices and masks."""
+        is_number = lambda slot: jnp.issubdtype(self.graph.avals[slot].dtype, jnp.inexact)
+        return list(op.inputs) if op.name in _RESHAPING else list(filter(is_number, op.inputs))
+
+    def _sign(self, op: Op) -> Sign:
+        signs, name = [self.signs.get(slot, 0) for slot in self.operands(op)], rule_name(op)
+        if not signs:
+            return None
+        if name in ("abs", "exp", "exp2", "sqrt") or self.power(op) in (2, 4):
+            return 1
+        if name in BILINEAR or name in ("div", "neg"):
+            return functools.reduce(_times, signs, -1 if name == "neg" else 1)
+        if name in ("max", "min") and (side := 1 if name == "max" else -1) and {0, side} & set(signs):
+            return side
+        if name in ("pow", "integer_pow"):
+            return 1 if signs[0] == 1 else None
+        if name in _MOVING or name in SUMMING or name in _MAXIMA or name == "sub":
+            found = {*signs[:-1], _times(signs[-1], -1 if name == "sub" else 1)} - {0} or {0}
+            return found.pop() if len(found) == 1 and (MIXED not in found or name in _RESHAPING) else None
+        return None
+
+    def is_log_convex(self, slot: int) -> bool:
+        """Whether it is a sum of exponentials, whose logarithm is convex."""
+        op = self.graph.maker.get(slot)
+        if op is None or slot not in self.moves:
+            return self.signs[slot] in (0, 1)
+        is_sum = op.name in SUMMING or op.name in BILINEAR or op.name in _RESHAPING or op.name in ("abs", "div")
+        return op.name == "exp" or (is_sum and op.name != "link" and all(map(self.is_log_convex, op.inputs)))
+
+    def uses(self, op: Op, use: Use) -> dict[int, Use]:
+        """How the results follow the inputs that move, if they follow the output by `use`."""
+        moving, name = [slot for slot in op.inputs if slot in self.moves], rule_name(op)
+        first, power = op.inputs[0], self.power(op)
+        if name == "stop_gradient":
+            return {}
+        if power and power > 0 and set(moving) <= {first, *op.inputs[: 2 * (name == "mul")]}:
+            side = 1 if power < 1 else self.signs[first] if self.signs[first] == 1 or power in (2, 4) else None
+            inner = times(through(use, 1 if power >= 1 else -1), side if side in (1, -1) else MIXED)
+            return dict.fromkeys(moving, inner - {SHARP} if power >= 2 else inner)
+        if name in _CONVEX or name in _CONCAVE:
+            is_convex = name in _CONVEX or self.is_log_convex(first)
+            return dict.fromkeys(moving, through(use, 1 if is_convex else -1))
+        if len(moving) == 1 and (name in BILINEAR or (name == "div" and first in moving)):
+            return {moving[0]: times(use, *(self.signs[slot] for slot in op.inputs if slot not in moving))}
+        if name == "neg" or (name == "abs" and self.signs[first] == 1):
+            return {first: times(use, -1 if name == "neg" else 1)}
+        if name == "sub":
+            found = {slot: times(use, side) | {SHARP} for slot, side in zip(op.inputs, (1, -1))}
+            return found if len(found) == 2 else {}
+        is_linear = name == "link" or degree_of(self.graph, op, [int(s in moving) for s in op.inputs]) == 1
+        if (name in _MOVING or name in SUMMING) and is_linear and set(moving) <= set(self.operands(op)):
+            return dict.fromkeys(moving, use | {SHARP} if name in SUMMING else use)
+        return dict.fromkeys(moving, frozenset({BLOCKED, SHARP}))
+
+
+def _sign_of(value: np.ndarray | None) -> Sign:
+    if value is None or value.dtype.kind not in "biuf":
+        return None
+    has_negative, has_positive = bool((value < 0).any()), bool((value > 0).any())
+    return MIXED if has_negative and has_positive else has_positive - has_negative
+
+
+def _times(a: Sign, b: Sign) -> Sign:
+    if 0 in (a, b):
+        return 0
+    if a is None or b is None or a == b == MIXED:
+        return None
+    return MIXED if MIXED in (a, b) else a * b
+
+
+def times(use: Use, sign: Sign) -> Use:
+    """The use of a value that is multiplied by a weight of this sign."""
+    if sign == MIXED:
+        return use | {BLOCKED}
+    turned = {1: {}, -1: {UP: DOWN, DOWN: UP}}.get(sign or 0, {UP: EITHER, DOWN: EITHER})
+    return frozenset(turned.get(word, word) for word in use)
+
+
+def allows(use: Use, bend: int) -> bool:
+    """Whether a convex (1) or concave (-1) function may stand there."""
+    return not use & {BLOCKED, DOWN if bend > 0 else UP}
+
+
+def through(use: Use, bend: int, way: str = CURVED) -> Use:
+    """The use of the argument of an increasing function that is convex (1) or concave (-1)."""
+    direction = (UP if bend > 0 else DOWN) if allows(use, bend) else BLOCKED
+    return frozenset({direction, way, SHARP}) | (use & {CURVED, NESTED})

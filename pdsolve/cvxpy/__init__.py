@@ -1,4 +1,4 @@
-"""pdsolve as a solver for CVXPY."""
+"""pdsolve as a solver for CVXPY, and CVXPY problems as JAX layers."""
 
 from importlib import import_module
 
@@ -12,6 +12,7 @@ except ModuleNotFoundError as error:
         name="cvxpy",
     ) from error
 
+from pdsolve.cvxpy.layer import Layer, LayerSolution
 from pdsolve.cvxpy.solver import PDSolve
 
-__all__ = ["PDSolve"]
+__all__ = ["Layer", "LayerSolution", "PDSolve"]

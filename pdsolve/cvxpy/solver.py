@@ -117,7 +117,7 @@ class PDSolve(ConicSolver):
         steps = 0 if solution is None else int(solution.steps)
         stats = {settings.SOLVE_TIME: seconds, settings.NUM_ITERS: steps, settings.EXTRA_STATS: solution}
         constraints = inverse_data[self.EQ_CONSTR] + inverse_data[self.NEQ_CONSTR]
-        dual_values = {} if duals is None else get_dual_values(duals, _dual_value, constraints)
+        dual_values = {} if duals is None else get_dual_values(duals, dual_value, constraints)
         if solution is None or status not in settings.SOLUTION_PRESENT:
             failure = failure_solution(status, stats)
             failure.dual_vars = dual_values
@@ -143,7 +143,7 @@ def _problem(data: dict[str, Any], blocks: list[Block]) -> "pds.Problem":
     )
 
 
-def _dual_value(duals: np.ndarray, start: int, constraint: Any) -> tuple[Any, int]:
+def dual_value(duals: np.ndarray, start: int, constraint: Any) -> tuple[Any, int]:
     value, stop = extract_dual_value(duals, start, constraint)
     if isinstance(constraint, PSD):  # CVXPY leaves a batch of matrices as it gets it
         value = np.reshape(value, constraint.args[0].shape, order="F")

@@ -11,7 +11,7 @@ implementation of a primal-dual interior point method"), and the proximal center
 Pougkakiotis and Gondzio ("An interior point-proximal method of multipliers for convex quadratic programming").
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,7 @@ from pdsolve.methods.newton.system import Local, Model, Outcome
 from pdsolve.tracing.arrays import clip, divide, positive_or, select
 
 _SHORT = 0.2  # a step shorter than this is tried again, closer to the central path
+_BLOCKED, _JAMS = 0.02, 5
 _IDLE = 1e-4  # a price that would move its entry by less than this share of its slack counts as zero
 
 
@@ -37,12 +38,16 @@ class State(NamedTuple):
         scales: the magnitudes at the start.
         softness: the inverse of the penalty, relative to each entry's compliance.
         shift: the proximal weight, relative to the matrix's diagonal.
+        width: how far inside the limits the start was, in the scales' units.
+        jams: the steps in a row that were all but blocked.
     """
 
     at: Iterate
     scales: Scales
     softness: Array
     shift: Array
+    width: Array
+    jams: Array
 
     @property
     def x(self) -> Array:
@@ -54,7 +59,7 @@ def blank(model: Model) -> State:
     x, w = jnp.zeros_like(form.x0), jnp.zeros(model.entries.terms.size, form.dtype)
     pairs, zero = jnp.stack([w] * (4 if model.entries.has_prices else 2)), jnp.zeros((), w.dtype)
     cones = [segment.of(w) for segment in form.row_terms.general]
-    return State(Iterate(x, w, pairs, pairs, cones, cones), Scales(x, w, zero), zero, zero)
+    return State(Iterate(x, w, pairs, pairs, cones, cones), Scales(x, w, zero), zero, zero, zero, jnp.int32(0))
 
 
 def _inside(model: Model, x: Array, margin: Array) -> Array:
@@ -69,14 +74,15 @@ def _inside(model: Model, x: Array, margin: Array) -> Array:
     return moved(lax.while_loop(is_too_far, lambda share: share / 10, jnp.full((), 0.3, form.dtype)))
 
 
-def init(model: Model, start: Point) -> State:
-    """A point well inside all limits, at which every product `s z` is the same."""
+def init(model: Model, start: Point, earlier: State) -> State:
+    """A point well inside all limits, at which every product `s z` is the same. It is wider if `earlier` jammed."""
     form, limits = model.form, Limits(model.entries)
     scales = scales_at(Local(model, *start), start.x)
     x = _inside(model, start.x, scales.variable)
     # A cone's solution may lie far beyond what its rows suggest. From too small a start the steps stay short.
-    wider, dearer = (model.eps**-0.2, model.eps**-0.12) if form.row_terms.general else (1, 1)
-    w, product = model.values(x), 10 * wider * dearer * scales.cost
+    wider: Any = model.eps**-0.2 if form.row_terms.general else 1
+    wider = jnp.where(is_jammed(model, earlier), model.eps**-0.15 * earlier.width, wider)
+    w, product = model.values(x), 10 * wider**1.6 * scales.cost
     gaps = limits.gaps(w)
     # A row with an infinite right-hand side has no limit, and neither has a term of weight zero.
     is_finite = model.entries.stack(jnp.isfinite(form.raw_rows(x)), jnp.ones_like(x)) > 0
@@ -94,7 +100,13 @@ def init(model: Model, start: Point) -> State:
         size, center = 1 + jnp.sqrt(block.cone.pool(block.of(w) ** 2, jnp.sum)), block.cone.center(block.unit)
         inner, outer = [*inner, wider * size * center], [*outer, product / (wider * size) * center]
     at = Iterate(x, jnp.zeros_like(least), divide(product, price, 1), price, inner, outer)
-    return State(at, scales, *(jnp.full((), value, form.dtype) for value in (model.eps**0.64, 2 * model.eps)))
+    numbers = model.eps**0.64, 2 * model.eps, wider
+    return State(at, scales, *(jnp.full((), value, form.dtype) for value in numbers), jnp.int32(0))  # type: ignore[call-arg, arg-type]
+
+
+def is_jammed(model: Model, state: State) -> Array:
+    """Whether to begin again from further inside: the gap has closed too far for the infeasibility that is left."""
+    return (state.jams >= _JAMS) & (state.width < model.eps**-0.45)
 
 
 class _Pass(NamedTuple):
@@ -107,7 +119,7 @@ class _Pass(NamedTuple):
 
 def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     """One step. The `previous` point stands in for a new one at which the functions are not finite."""
-    form, path = model.form, Linearized(model, *state)
+    form, path = model.form, Linearized(model, *state[:4])
     at, gap = path.at, path.at.gap
 
     def goal_after(guess: Iterate, reach: Array) -> Array:
@@ -147,6 +159,8 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     state = select(
         is_finite, state._replace(at=moved, softness=softness), state._replace(shift=30 * state.shift)
     )
+    is_early = gap > model.eps**0.3 * state.scales.cost * path.pairs
+    state = state._replace(jams=jnp.where(is_early & (length < _BLOCKED), state.jams + 1, 0))
     point = _rounded(path, state.at, previous)
     # The old multipliers balanced curved rows at another point, and a difference may leave a cone.
     excess = path.local.values - clip(path.local.values, path.limits.low, path.limits.high)

@@ -218,8 +218,11 @@ def _search(
     So once there is a ray, the steps begin again with x tethered to the start.
     """
     form = model.form
-    options = () if kind is barrier else (state.level,)
-    inner = when(search.is_fresh, lambda _: kind.init(model, state.start, *options), search.inner)
+    if kind is barrier:
+        begins = search.is_fresh | barrier.is_jammed(model, search.inner)
+        inner = when(begins, lambda earlier: barrier.init(model, state.start, earlier), search.inner)
+    else:
+        inner = when(search.is_fresh, lambda _: kind.init(model, state.start, state.level), search.inner)
     scales, before = inner.scales, inner.x
     inner, (moved, direction, metric, flatten) = kind.step(model, inner, point)
 

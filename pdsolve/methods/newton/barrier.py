@@ -11,13 +11,14 @@ implementation of a primal-dual interior point method"), and the proximal center
 Pougkakiotis and Gondzio ("An interior point-proximal method of multipliers for convex quadratic programming").
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from pdsolve.methods.base import Point
+from pdsolve.methods.newton import attempts
 from pdsolve.methods.newton.central_path import Iterate, Limits, Linearized
 from pdsolve.methods.newton.cones.rows import blocks_of, with_blocks
 from pdsolve.methods.newton.entries import in_domain
@@ -27,7 +28,6 @@ from pdsolve.methods.newton.system import Local, Model, Outcome
 from pdsolve.tracing.arrays import clip, divide, positive_or, select
 
 _SHORT = 0.2  # a step shorter than this is tried again, closer to the central path
-_BLOCKED, _JAMS = 0.02, 5
 _IDLE = 1e-4  # a price that would move its entry by less than this share of its slack counts as zero
 
 
@@ -38,16 +38,14 @@ class State(NamedTuple):
         scales: the magnitudes at the start.
         softness: the inverse of the penalty, relative to each entry's compliance.
         shift: the proximal weight, relative to the matrix's diagonal.
-        width: how far inside the limits the start was, in the scales' units.
-        jams: the steps in a row that were all but blocked.
+        attempt: whether to begin again, and how.
     """
 
     at: Iterate
     scales: Scales
     softness: Array
     shift: Array
-    width: Array
-    jams: Array
+    attempt: attempts.Attempt
 
     @property
     def x(self) -> Array:
@@ -59,7 +57,7 @@ def blank(model: Model) -> State:
     x, w = jnp.zeros_like(form.x0), jnp.zeros(model.entries.terms.size, form.dtype)
     pairs, zero = jnp.stack([w] * (4 if model.entries.has_prices else 2)), jnp.zeros((), w.dtype)
     cones = [segment.of(w) for segment in form.row_terms.general]
-    return State(Iterate(x, w, pairs, pairs, cones, cones), Scales(x, w, zero), zero, zero, zero, jnp.int32(0))
+    return State(Iterate(x, w, pairs, pairs, cones, cones), Scales(x, w, zero), zero, zero, attempts.first(model))
 
 
 def _inside(model: Model, x: Array, margin: Array) -> Array:
@@ -75,13 +73,13 @@ def _inside(model: Model, x: Array, margin: Array) -> Array:
 
 
 def init(model: Model, start: Point, earlier: State) -> State:
-    """A point well inside all limits, at which every product `s z` is the same. It is wider if `earlier` jammed."""
+    """A point well inside all limits, at which every product `s z` is the same."""
     form, limits = model.form, Limits(model.entries)
     scales = scales_at(Local(model, *start), start.x)
     x = _inside(model, start.x, scales.variable)
-    # A cone's solution may lie far beyond what its rows suggest. From too small a start the steps stay short.
-    wider: Any = model.eps**-0.2 if form.row_terms.general else 1
-    wider = jnp.where(is_jammed(model, earlier), model.eps**-0.15 * earlier.width, wider)
+    attempt = attempts.following(model, earlier.attempt)
+    scales = scales._replace(cost=jnp.where(attempt.is_probe, model.eps**-1.2, 1) * scales.cost)
+    wider = jnp.where(attempt.is_probe, 1, attempt.width)
     w, product = model.values(x), 10 * wider**1.6 * scales.cost
     gaps = limits.gaps(w)
     # A row with an infinite right-hand side has no limit, and neither has a term of weight zero.
@@ -100,13 +98,8 @@ def init(model: Model, start: Point, earlier: State) -> State:
         size, center = 1 + jnp.sqrt(block.cone.pool(block.of(w) ** 2, jnp.sum)), block.cone.center(block.unit)
         inner, outer = [*inner, wider * size * center], [*outer, product / (wider * size) * center]
     at = Iterate(x, jnp.zeros_like(least), divide(product, price, 1), price, inner, outer)
-    numbers = model.eps**0.64, 2 * model.eps, wider
-    return State(at, scales, *(jnp.full((), value, form.dtype) for value in numbers), jnp.int32(0))  # type: ignore[call-arg, arg-type]
-
-
-def is_jammed(model: Model, state: State) -> Array:
-    """Whether to begin again from further inside: the gap has closed too far for the infeasibility that is left."""
-    return (state.jams >= _JAMS) & (state.width < model.eps**-0.45)
+    softness, shift = (jnp.full((), value, form.dtype) for value in (model.eps**0.64, model.eps / 20))
+    return State(at, scales, softness, shift, attempt)
 
 
 class _Pass(NamedTuple):
@@ -119,7 +112,7 @@ class _Pass(NamedTuple):
 
 def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     """One step. The `previous` point stands in for a new one at which the functions are not finite."""
-    form, path = model.form, Linearized(model, *state[:4])
+    form, path = model.form, Linearized(model, *state[:4], state.attempt.is_probe)
     at, gap = path.at, path.at.gap
 
     def goal_after(guess: Iterate, reach: Array) -> Array:
@@ -152,19 +145,19 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     # Stiff rows round the curvature away and soft ones hold the multipliers back: keep the two costs equal.
     dy = path.multipliers(move)
     balance = divide(path.proximal @ move.x**2, jnp.sum((path.give * dy**2)[: form.m]), 1) ** 0.25
-    softness = clip(state.softness * clip(balance, 1 / 3, 3), model.eps**0.83, model.eps**0.45)
+    softness = clip(state.softness * clip(balance, 1 / 3, 3), model.eps, model.eps**0.45)
 
     moved = at.moved(length, move)
     is_finite = jnp.isfinite(moved.x.sum() + moved.held.sum() + moved.gap)
     state = select(
         is_finite, state._replace(at=moved, softness=softness), state._replace(shift=30 * state.shift)
     )
-    is_early = gap > model.eps**0.3 * state.scales.cost * path.pairs
-    state = state._replace(jams=jnp.where(is_early & (length < _BLOCKED), state.jams + 1, 0))
+    state = state._replace(attempt=attempts.after_step(model, state.attempt, length, gap / path.pairs / state.scales.cost))
     point = _rounded(path, state.at, previous)
     # The old multipliers balanced curved rows at another point, and a difference may leave a cone.
+    is_straight = ~state.attempt.is_probe & (form.rows_structure.affine and not path.blocks)
     excess = path.local.values - clip(path.local.values, path.limits.low, path.limits.high)
-    ray = jnp.where(path.is_flat, excess, dy if form.rows_structure.affine and not path.blocks else path.multipliers(state.at))
+    ray = jnp.where(path.is_flat, excess, jnp.where(is_straight, dy, path.multipliers(state.at)))
     return state, Outcome(point, Point(move.x, ray[: form.m]), path.metric, path.flatten)
 
 

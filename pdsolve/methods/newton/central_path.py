@@ -77,7 +77,7 @@ class Linearized:
         proximal: the weight that the factors add to each variable.
     """
 
-    def __init__(self, model: Model, at: Iterate, scales: Scales, softness: Array, shift: Array) -> None:
+    def __init__(self, model: Model, at: Iterate, scales: Scales, softness: Array, shift: Array, is_probe: Array) -> None:
         self.form, self.limits = form, limits = model.form, Limits(model.entries)
         self.blocks, self.exists = blocks_of(form.row_terms, scales.entry), at.price > 0
         self.y = self.multipliers(at)
@@ -101,7 +101,11 @@ class Linearized:
         hardness = jnp.where(
             is_row, 1, limits.is_equality.astype(form.dtype) * model.eps**0.5
         )  # bounds do not give
-        self.give = softness * hardness * compliance
+        self.give = jnp.where(is_probe & is_row, scales.entry**2 / scales.cost, softness * hardness * compliance)
+        # In a probe the penalty's center stays at zero, so the rows have given way already.
+        given = jnp.where(is_probe & is_row, self.give, 0)
+        self.gaps, self.miss = self.gaps + given * at.price[:2], self.miss - given * at.held
+        self.cone_rows = [b.segment.of(local.values) + b.unit * b.compliance(given) * z for b, z in zip(self.blocks, at.outer)]
         self.springs = jnp.where(
             self.exists[:2], 1 / (limits.fold(divide(at.slack, at.price), 1) + self.give), 0
         )
@@ -111,7 +115,7 @@ class Linearized:
             b.cone.scaling(s, b.cone.part(z)) for b, s, z in zip(self.blocks, at.inner, at.outer)
         ]
         pooled = [block.compliance(compliance) for block in self.blocks]
-        of_cones = [divide(1, scaling.spread + softness * c) for scaling, c in zip(self.scalings, pooled)]
+        of_cones = [divide(1, s.spread + b.compliance(self.give)) for s, b in zip(self.scalings, self.blocks)]
         rows = with_blocks(self.weights[: form.m], self.blocks, of_cones)
         self.stiffness = Stiffness(rows, self.blocks, self.scalings)
         self.held_by = model.entries.on_x(self.weights)
@@ -140,7 +144,7 @@ class Linearized:
             s.aim(gap / self.pairs, *change) for s, *change in zip(self.scalings, guess.inner, guess.outer)
         ]
         wanted = [
-            b.unit * (aim + s) - b.segment.of(local.values) for b, aim, s in zip(self.blocks, aims, at.inner)
+            b.unit * (aim + s) - w for b, aim, s, w in zip(self.blocks, aims, at.inner, self.cone_rows)
         ]
         wanted_rows = with_blocks(-divide(urge, self.weights)[:m], self.blocks, wanted)
 

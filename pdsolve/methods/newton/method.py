@@ -219,7 +219,7 @@ def _search(
     """
     form = model.form
     if kind is barrier:
-        begins = search.is_fresh | barrier.is_jammed(model, search.inner)
+        begins = search.is_fresh | search.inner.attempt.is_over
         inner = when(begins, lambda earlier: barrier.init(model, state.start, earlier), search.inner)
     else:
         inner = when(search.is_fresh, lambda _: kind.init(model, state.start, state.level), search.inner)
@@ -243,5 +243,8 @@ def _search(
         jnp.maximum(largest(moved.y * prices), largest(moved.x / scales.variable)) > model.eps**-1.5
     )
     idle = jnp.where(has_diverged, _PATIENCE, search.idle + is_idle)
+    if kind is barrier:  # nothing is given up before the probe
+        attempt = inner.attempt._replace(is_over=inner.attempt.is_over | ((idle >= _PATIENCE // 3) & (inner.attempt.number <= 2)))
+        inner, idle = inner._replace(attempt=attempt), jnp.where(attempt.is_over, 0, idle)
     search = Search(inner, is_found, search.tether._replace(weight=weight), Point(ray, direction.y), idle)
     return search, select(is_found, state.start, moved), metric

@@ -2,13 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test test-newest lint docs bench
 
 demo: $(VENV)/.core
 	$(BIN)/pdsolve demo
 
 test: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist worksteal
+
+# The parts that read JAX's programs, on the newest release that this Python can get.
+test-newest:
+	$(PYTHON) -m venv $(VENV)-newest
+	$(VENV)-newest/bin/python -m pip install --quiet --upgrade jax pytest pytest-xdist --editable .
+	$(VENV)-newest/bin/pytest -n 2 tests/tracing tests/release tests/form/test_lifting.py tests/linalg/test_sparse_entries.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

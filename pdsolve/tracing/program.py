@@ -100,6 +100,10 @@ class Program:
         """The values that are known before the first operation."""
         return {**self.fixed, **dict(zip(self.captured, captured)), **dict(zip(self.arguments, arguments))}
 
+    def types(self, op: Op) -> tuple[list[Any], list[Any]]:
+        """Those of an operation's inputs and outputs."""
+        return [self.avals[slot] for slot in op.inputs], [self.avals[slot] for slot in op.outputs]
+
     def evaluate(self, captured: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
         values = run(self.ops, self.slots(captured, arguments))
         return [values[slot] for slot in self.results]
@@ -175,9 +179,14 @@ def split(jaxpr: Any) -> tuple[Program, list[Any]]:
     return program, data
 
 
-def scan_counts(op: Op) -> tuple[int, int]:
-    """How many of a scan's operands all turns share, and how many are carried."""
-    return op.params["num_consts"], op.params["num_carry"]
+def scan_counts(op: Op, inputs: Sequence[Any], outputs: Sequence[Any]) -> tuple[int, int]:
+    """How many of a scan's operands all turns share, and how many are carried, from their types.
+
+    The others have an axis more than in the body. JAX's own record of this changes between releases.
+    """
+    whole = lambda outer, inner: sum(a.ndim == b.ndim for a, b in zip(outer, inner))
+    carried = whole(outputs, op.params["jaxpr"].out_avals)
+    return whole(inputs, op.params["jaxpr"].in_avals) - carried, carried
 
 
 def _value_key(value: Any) -> Hashable:

@@ -129,7 +129,7 @@ class _Reader:
 
     def _scan(self, op: Op, operands: list[Value], avals: list[Any]) -> list[Value]:
         """Reads the body once for all turns, unless it indexes with what changes from turn to turn."""
-        fixed, carried = scan_counts(op)
+        fixed, carried = scan_counts(op, [value.aval for value in operands], avals)
         turns, body = op.params["length"], op.params["jaxpr"]
         if not turns:
             return operands[fixed : fixed + carried] + [Value(aval) for aval in avals[carried:]]
@@ -184,7 +184,7 @@ class _Reader:
         return inner, inner.call(body, arguments)
 
     def _unrolled(self, op: Op, operands: list[Value], avals: list[Any]) -> list[Value]:
-        fixed, carried = scan_counts(op)
+        fixed, carried = scan_counts(op, [value.aval for value in operands], avals)
         carry, along, outputs = operands[fixed : fixed + carried], -1 if op.params["reverse"] else 1, []
         stacked = [
             v._replace(aval=v.aval.update(shape=v.aval.shape[1:])) for v in operands[fixed + carried :]

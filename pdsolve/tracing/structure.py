@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from pdsolve.tracing.capture import trace
-from pdsolve.tracing.program import Op, Program, split
+from pdsolve.tracing.program import Op, Program, scan_counts, split
 from pdsolve.tracing.snapshot import CUSTOM_RULES
 
 # Each output entry is a copy of one input entry.
@@ -149,10 +149,9 @@ def _through_cond(program: Program, op: Op, inputs: list[_Slot]) -> tuple[list[_
 def _through_scan(program: Program, op: Op, inputs: list[_Slot]) -> tuple[list[_Slot], int]:
     """Reads the body until what is known of the carry holds in every turn."""
     body, _ = split(op.params["jaxpr"])
-    is_whole = lambda outer, inner: program.avals[outer].ndim == body.avals[inner].ndim
-    end = sum(map(is_whole, op.inputs, body.arguments))
-    carried = sum(map(is_whole, op.outputs, body.results))
-    shared, carry = inputs[: end - carried], inputs[end - carried : end]
+    first, carried = scan_counts(op, *program.types(op))
+    end = first + carried
+    shared, carry = inputs[:first], inputs[first:end]
     turn = object()
     rows = [slot.seen_as((turn, slot.view)) for slot in inputs[end:]]
     while True:

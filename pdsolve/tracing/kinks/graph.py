@@ -94,7 +94,7 @@ class Graph(Program):
         arguments, results = ([first + slot for slot in slots] for slots in (body.arguments, body.results))
         sources = [[slot] for slot in op.inputs]
         if op.name == "scan":
-            shared, carried = scan_counts(op)
+            shared, carried = scan_counts(op, *self.types(op))
             for k in range(carried):
                 sources[shared + k].append(results[k])
         entries = [Op(LINK, {}, tuple(own), (slot,)) for own, slot in zip(sources, arguments)]
@@ -145,7 +145,7 @@ class _Run(NamedTuple):
 
     def loop(self, loop: Loop, values: dict[int, Any], given: dict[int, Any]) -> dict[int, Any]:
         op, inside = loop.op, _outputs(loop.body)
-        shared, carried = scan_counts(op)
+        shared, carried = scan_counts(op, *self.graph.types(op))
         if self.live.isdisjoint([*inside, *op.outputs]):
             return {}
         pairs = list(zip(loop.arguments, op.inputs))

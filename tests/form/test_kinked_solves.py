@@ -1,0 +1,70 @@
+"""Problems with kinks, against closed forms and Clarabel."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common import distance_to, solved, unsolved
+from jax import lax
+from jax.numpy.linalg import eigvalsh, norm
+from numpy.testing import assert_allclose
+
+import pdsolve as pds
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+TARGET = np.array([3.0, -2, 0.5, -0.25])
+
+
+def shrinking(weight, radius):
+    rows = lambda x: jnp.array([jnp.abs(x).sum() - radius, 0.5 - x[0]])
+    return pds.Problem(lambda x: distance_to(TARGET)(x) + weight * norm(x, 1), np.zeros(4), inequality=rows)
+
+
+def test_the_answer_is_in_the_terms_of_the_problem_as_written():
+    loose, tight = solved(shrinking(1.0, 9.0)), solved(shrinking(0.25, 3.0))
+    assert_allclose([loose.x, tight.x], [[2, -1, 0, 0]] * 2, atol=1e-5)
+    assert not loose.x[2:].any() and tight.multipliers.within is tight.multipliers.penalty is None
+    assert_allclose(tight.multipliers.inequality, [0.75, 0], atol=1e-4)
+    assert solved(shrinking(0.25, 3.0), warm_start=tight).steps == 0
+    size, first = unsolved(shrinking(1.0, 0.25), warning="INFEASIBLE").certificate.inequality
+    assert 0 < first <= 1.000001 * size < 2 * first
+
+
+def test_derivatives_and_traced_signs():
+    def answer(weight, radius):
+        solution = pds.solve(shrinking(weight, radius), pds.NewtonALM())
+        return solution.x, solution.status
+
+    both = jax.jit(jax.jacfwd(answer, (0, 1), has_aux=True))
+    assert_allclose(both(1.0, 9.0)[0], [[-1, 1, 0, 0], [0, 0, 0, 0]], atol=1e-4)
+    assert_allclose(both(0.25, 3.0)[0], [[0, 0, 0, 0], [0.5, -0.5, 0, 0]], atol=1e-4)
+    assert both(-1.0, 9.0)[1] == pds.Status.NONCONVEX
+
+
+def test_a_maximum_with_a_negative_traced_weight_is_not_called_unbounded():
+    build = lambda weight: pds.Problem(lambda x: x @ x + weight * x.max(), np.zeros(2))
+    assert jax.jit(lambda weight: pds.solve(build(weight), pds.NewtonALM()).status)(-1.0) == pds.Status.NONCONVEX
+
+
+def test_kinks_with_helpers_agree_with_clarabel():
+    target = 3 * np.random.default_rng(0).normal(size=(3, 3))
+
+    def objective(X):
+        queue = lax.scan(lambda waiting, v: (jax.nn.relu(waiting + v),) * 2, 0.0, X[0])[1]
+        spectra = eigvalsh(X)[1:].sum() + norm(X, 2)
+        return distance_to(target)(X) + spectra + lax.top_k(X[1], 2)[0].sum() + lax.cummax(X[2]).sum() + queue.sum()
+
+    X, queue = cp.Variable((3, 3)), [0]
+    for k in range(3):
+        queue.append(cp.pos(queue[-1] + X[0, k]))
+    cost = cp.sum_squares(X - target) / 2 + cp.lambda_sum_largest((X + X.T) / 2, 2) + cp.sigma_max(X)
+    cost += cp.sum_largest(X[1], 2) + cp.sum(cp.cummax(X[2])) + sum(queue)
+    least = cp.Problem(cp.Minimize(cost), [cp.norm(X[:, 0], 3) <= 1]).solve("CLARABEL")
+    problem = pds.Problem(objective, np.zeros((3, 3)), inequality=lambda X: norm(X[:, 0], 3) - 1)
+    assert_allclose(solved(problem, pds.NewtonALM()).objective, least, rtol=1e-5)
+
+
+def test_a_failed_solve_names_the_kink_that_was_left():
+    problem = pds.Problem(lambda x: jnp.abs(jnp.exp(x) - 2).sum(), np.zeros(1))
+    unsolved(problem, pds.RescaledLALM(), max_steps=24, warning="abs .* test_kinked_solves.py:.* not affine")

@@ -1,0 +1,96 @@
+"""How kinks are read, and that the lifted problem is the function itself where its variables are tight."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax import lax
+from jax.numpy.linalg import eigvalsh, norm
+from numpy.testing import assert_allclose
+
+import pdsolve as pds
+from pdsolve.form.lifting.problem import lifting_of
+from pdsolve.form.standard import StandardForm
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+A, W = np.random.default_rng(0).normal(size=(6, 6)), np.arange(1.0, 7)
+matrix = lambda x: (A @ x).reshape(2, 3)
+symmetric = lambda x: jnp.diag(x[:3]) + x[3:, None] + x[3:]
+
+
+def backlog(x):
+    def day(carry, supply):
+        waiting = jax.nn.relu(carry[0] + 0.5 - supply)
+        return (waiting, carry[1] + waiting + jnp.abs(supply)), None
+
+    return lax.scan(day, (0.0, 0.0), x)[0][1]
+
+
+KINKED = {
+    "scaled slices": (lambda x: jnp.abs(W[1:] * x[1:]).sum() + norm(x[::2], 1), ["regularizer"] * 2),
+    "groups": (lambda x: norm(x.reshape(2, 3), axis=0) @ W[:3], ["penalty"]),
+    "whole norm": (norm, ["regularizer"]),
+    "hinge": (lambda x: optax.hinge_loss(A @ x, np.sign(A[0])).mean(), ["penalty"]),
+    "pinball": (lambda x: jnp.where(A @ x < 1, 0.1 * (1 - A @ x), 0.9 * (A @ x - 1)).sum(), ["penalty"]),
+    "leaky": (lambda x: jax.nn.leaky_relu(x).sum(), ["penalty"]),
+    "concave": (lambda x: -jnp.log(jnp.minimum(x, 0.1) + 9).sum() - x.min(), ["variable"] * 2),
+    "nested": (lambda x: jnp.maximum(norm(A @ x, np.inf), jnp.ptp(x)), ["variable"] * 3 + ["penalty"]),
+    "power of abs": (lambda x: jnp.sum(jnp.abs(x - 1) ** 1.5), ["bounded variable"]),
+    "soft maximum": (lambda x: jax.nn.logsumexp(jnp.abs(x)), ["bounded variable"]),
+    "hypot": (lambda x: jnp.hypot(x[:3], x[3:] - 1).sum(), ["penalty"]),
+    "weighted root": (lambda x: jnp.sqrt(W @ x**2 + x @ x / 2 + 1) + jnp.std(x), ["penalty"] * 2),
+    "modulus": (lambda x: jnp.abs(jnp.fft.rfft(x)).max() + norm(jnp.fft.fft(x)), ["variable"] * 2 + ["penalty"]),
+    "p-norm": (lambda x: norm(A @ x, 3), ["variable"]),
+    "largest": (lambda x: lax.top_k(x, 2)[0].sum() - jnp.sort(x)[:3].mean(), ["variable"] * 2),
+    "negated sort": (lambda x: (-jnp.sort(-x))[:2].sum(), ["variable"]),
+    "drawdown": (lambda x: jnp.max(lax.cummax(x) - x), ["variable"] * 2),
+    "eigenvalues": (lambda x: eigvalsh(symmetric(x))[1:].sum() - eigvalsh(symmetric(x)).min(), ["variable"] * 2),
+    "singular values": (lambda x: norm(matrix(x), 2) + norm(matrix(x), "nuc"), ["variable", "penalty"]),
+    "scan": (backlog, ["variable", "penalty"]),
+    "squared norm": (lambda x: norm(A @ x) ** 2, ["rewritten"]),
+    "log det": (lambda x: -jnp.linalg.slogdet(symmetric(x) + 9 * np.eye(3))[1], ["rewritten"]),
+}
+UNTOUCHED = {
+    "huber": optax.huber_loss,
+    "softplus": lambda u: jnp.maximum(u, 0) + jnp.log1p(jnp.exp(-jnp.abs(u))),
+    "cancelling": lambda u: 3 * jax.nn.relu(u) + -3 * jax.nn.relu(-u),
+    "squared hinge": lambda u: jnp.minimum(u, 0) ** 2,
+    "guarded log": lambda u: -jnp.log(jnp.where(u > 0, u, 1e-30)) - jnp.log(jnp.maximum(u, 1e-30)),
+    "jump": lambda u: jnp.where(u > 0, u + 1, 0),
+    "curved argument": lambda u: jnp.abs(u**2 - 9),
+}
+
+
+def roles(problem):
+    return [kink.role for kink in problem._kinks["objective"].kinks if kink.kind != "same"]
+
+
+@pytest.mark.parametrize("name", KINKED)
+def test_the_lifted_problem_is_smooth_and_agrees_with_the_function(name):
+    (fn, expected), x = KINKED[name], np.random.default_rng(1).normal(size=6)
+    problem = pds.Problem(fn, x)
+    assert roles(problem) == expected
+
+    @jax.jit
+    def measured(problem):
+        form = StandardForm(lifting_of(problem, True).problem)
+        assert form.rows_structure.affine
+        return form.total(form.x0, form.rows(form.x0)), fn(problem.x0)
+
+    assert_allclose(*measured(problem), rtol=1e-12)
+
+
+@pytest.mark.parametrize("name", UNTOUCHED)
+def test_what_lifting_would_break_is_left(name):
+    problem = pds.Problem(lambda x: UNTOUCHED[name](A @ x).sum(), np.ones(6))
+    assert set(roles(problem)) <= {"left", "smooth"}
+
+
+def test_the_description_names_each_kink_and_compiles_nothing(compilations):
+    objective = lambda x: jnp.abs(x).sum() - jnp.max(x) ** 3
+    with compilations() as compiled:
+        text = pds.describe(pds.Problem(objective, np.ones(6)))
+        assert not compiled()
+    line = f"in the objective at test_lifting.py:{objective.__code__.co_firstlineno}"
+    assert f"abs {line} became a regularizer" in text and f"max {line} was left in place" in text

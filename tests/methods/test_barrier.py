@@ -1,0 +1,68 @@
+"""Barrier steps on cones and with sparse factors, against Clarabel and closed forms."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common import solved, unsolved
+from numpy.testing import assert_allclose
+
+import pdsolve as pds
+from pdsolve import sets
+
+pytestmark = pytest.mark.usefixtures("quick_compilation")
+
+
+@pytest.mark.parametrize("linear_solver", ["dense", "sparse"])
+def test_every_cone_in_one_problem(linear_solver):
+    rng = np.random.default_rng(0)
+    cost, G, S = rng.normal(size=8), rng.normal(size=(6, 8)), rng.normal(size=(3, 3, 8))
+    S, x = S + S.swapaxes(0, 1), cp.Variable(8)
+    rows = [cp.norm(G @ x) <= 2, cp.norm(x[:2]) <= 0.3, cp.exp(x[2]) <= 1 + x[3], cp.PowCone3D(x[4] + 1, 1, x[5] + 1, 0.3)]
+    rows += [np.eye(3) + cp.reshape(S.reshape(9, 8) @ x, (3, 3), order="C") >> 0, cp.abs(x) <= 1]
+    least = cp.Problem(cp.Minimize(cost @ x), rows).solve("CLARABEL")
+    within = [
+        (lambda x: G @ x, sets.Ball(2.0)),
+        (lambda x: jnp.append(x[:2], 0.3), sets.SecondOrderCone()),
+        (lambda x: jnp.array([x[2], 1, 1 + x[3]]), sets.ExponentialCone()),
+        (lambda x: jnp.array([x[4] + 1, 1, x[5] + 1]), sets.PowerCone(0.3)),
+        (lambda x: np.eye(3) + S @ x, sets.PSDCone()),
+    ]
+    problem = pds.Problem(lambda x: cost @ x, np.zeros(8), within=within, bounds=(-1, 1))
+    solution = solved(problem, pds.NewtonALM(linear_solver=linear_solver))
+    assert solution.steps < 50
+    assert_allclose(solution.objective, least, rtol=1e-5)
+
+
+def test_an_infeasible_matrix_inequality_is_proved_so():
+    matrix = lambda x: jnp.array([[x[0], 2 + x[1]], [2 + x[1], 1 - x[0]]])
+    problem = pds.Problem(jnp.sum, np.zeros(2), within=(matrix, sets.PSDCone()), bounds=(-1, 1))
+    ray = unsolved(problem, pds.NewtonALM(), warning="INFEASIBLE").certificate
+    assert np.linalg.eigvalsh(ray.within).max() < 1e-9
+    assert np.sum(ray.within * matrix(np.zeros(2))) > np.abs(ray.bounds).sum()
+
+
+def chain(drop, n):
+    """Springs in a row between two walls, `drop` apart. The solution is a straight line."""
+    ends = lambda x: jnp.array([x[0], x[-1] - drop])
+    return pds.Problem(lambda x: jnp.sum(jnp.diff(x) ** 2), np.zeros(n), equality=ends, bounds=(-9, 9))
+
+
+def test_a_long_chain_and_its_derivative_take_sparse_factors():
+    assert "sparse factors" in pds.describe(chain(1.0, 6000))
+
+    def middle(drop):
+        solution = pds.solve(chain(drop, 6000), pds.NewtonALM(), tol=1e-9)
+        return solution.x[2000], solution.steps
+
+    (values, steps), slopes = jax.jit(jax.vmap(jax.value_and_grad(middle, has_aux=True)))(jnp.array([1.0, 2]))
+    assert steps.max() < 30
+    assert_allclose([values, slopes], np.array([[1, 2], [1, 1]]) * 2000 / 5999, rtol=1e-5)
+
+
+def test_factors_that_cannot_fit_are_refused_before_they_are_allocated():
+    problem = pds.Problem(lambda x: x.sum() ** 2, np.zeros(100_000))
+    with pytest.raises(ValueError, match='linear_solver="sparse" found no factors.*"cg"'):
+        pds.solve(problem, pds.NewtonALM(linear_solver="sparse"))
+    assert "conjugate gradients" in pds.describe(problem)

@@ -88,7 +88,7 @@ def test_what_lifting_would_break_is_left(name):
 
 
 def test_the_description_names_each_kink_and_compiles_nothing(compilations):
-    objective = lambda x: jnp.abs(x).sum() - jnp.max(x) ** 3
+    objective = lambda x: jnp.abs(x).sum() - jnp.max(A @ x)
     with compilations() as compiled:
         text = pds.describe(pds.Problem(objective, np.ones(6)))
         assert not compiled()

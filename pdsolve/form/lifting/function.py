@@ -80,14 +80,18 @@ class LiftedFunction:
         value = lambda kink, u, own: _lifted(kink, u, own) + (own if kink in self.terms else 0)
         return jax.grad(lambda terms: jnp.sum(self._run(x, value, extra | terms)))(zeros)  # type: ignore[no-any-return]
 
-    def as_written(self, x: PyTree, extra: Extra, is_raised: Array) -> PyTree:
-        """The user's function, or else its value where no kink is less than its variable."""
+    def written_and_raised(self, x: PyTree, extra: Extra) -> tuple[PyTree, PyTree]:
+        """The user's function, and its value where no kink is less than its variable."""
+        if not self.variables:
+            return (self._run(x, _exact, {}),) * 2
 
-        def value(kink: Kink, u: Array, own: Any) -> Array:
+        def value(is_raised: Array, kink: Kink, u: Array, own: Any) -> Array:
             exact = _exact(kink, u, own)
             return jnp.where(is_raised, jnp.maximum(exact, own[0]), exact) if kink in self.variables else exact
 
-        return self._run(x, value, extra)
+        # One program gives both, so that rounding treats them alike.
+        both = jax.lax.map(lambda flag: self._run(x, partial(value, flag), extra), jnp.array([False, True]))
+        return jax.tree.map(lambda v: v[0], both), jax.tree.map(lambda v: v[1], both)
 
     def chooses_as_read(self, x: PyTree) -> Array:
         """Whether each `where` is the maximum or the minimum that it was taken for."""

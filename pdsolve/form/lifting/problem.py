@@ -140,8 +140,7 @@ class _Lifted(Lifting):
 
     def down(self, solution: Solution) -> Solution:
         theirs, others = self._parts(solution.multipliers)
-        flat = lambda tree: Layout(tree, self.original.dtype).ravel(tree)
-        hidden = {_X: flat(solution.x[1]), _Y: flat([others, solution.multipliers.bounds[1]])}
+        hidden = {_X: self._flat(solution.x[1]), _Y: self._flat([others, solution.multipliers.bounds[1]])}
         return solution.replace(
             x=solution.x[0],
             multipliers=Multipliers(*theirs),
@@ -172,27 +171,29 @@ class _Lifted(Lifting):
 
     def checked(self, solution: Solution, tol: Any) -> Solution:
         # A ray is judged far along it.
-        size = lambda v: largest(Layout(v, self.original.dtype).ravel(v))
+        size = lambda v: largest(self._flat(v))
         far = divide(1e3 * (1 + size(solution.x)), size(solution.certificate.x))
         x, extra = jax.tree.map(lambda v, ray: v + far * ray, solution.x, solution.certificate.x)
-        holds, objective = jnp.all(jnp.array([(w >= 0).all() | jnp.isnan(w).any() for w in self._weights.values()], bool)), solution.objective
+        faults, objective = [(weight < 0).any() for weight in self._weights.values()], solution.objective
         for name, function in self.functions.items():
-            holds &= function.chooses_as_read(x)
-            if function.variables:
-                flat = lambda tree: Layout(tree, objective.dtype).ravel(tree)
-                # One program gives both, so that rounding treats them alike.
-                written, raised = lax.map(lambda flag: flat(function.as_written(x, extra[name], flag)), jnp.array([False, True]))  # noqa: B023
-                allowed = raised if name == "objective" else jnp.maximum(raised, 0)
-                holds &= ~jnp.any(written > allowed + tol * (jnp.abs(written) + jnp.abs(raised)))
-                if name == "objective":
-                    objective = jnp.where(far > 0, objective, self._total(solution.x[0], written[0]))
-        is_spoilt = ~holds & (solution.status != int(Status.NONFINITE))
+            written, raised = map(self._flat, function.written_and_raised(x, extra[name]))
+            allowed = raised if name == "objective" else jnp.maximum(raised, 0)
+            faults += [jnp.any(written > allowed + tol * (jnp.abs(written) + jnp.abs(raised))), ~function.chooses_as_read(x)]
+            if name == "objective":
+                objective = jnp.where(far > 0, objective, self._total(x, written[0]))
+        is_spoilt = jnp.stack(faults).any() & (solution.status != int(Status.NONFINITE))
+        # The stopping test forgives the rounding of a kink's argument, but thousands of them can add up.
+        is_coarse = solution.converged & (objective > solution.objective + tol**0.5 * (1 + jnp.abs(objective)))
+        status = jnp.where(is_coarse, int(Status.MAX_STEPS), solution.status)
         return solution.replace(
             objective=objective,
-            status=jnp.where(is_spoilt, int(Status.NONCONVEX), solution.status),
+            status=jnp.where(is_spoilt, int(Status.NONCONVEX), status),
             certificate=jax.tree.map(lambda ray: jnp.where(is_spoilt, 0, ray), solution.certificate),
             state=solution.state._replace(handed_over=solution.state.handed_over & ~is_spoilt),
         )
+
+    def _flat(self, tree: PyTree) -> Array:
+        return Layout(tree, self.original.dtype).ravel(tree)
 
     def _total(self, x: PyTree, objective: Array) -> Array:
         """With the terms that the user stated as such."""

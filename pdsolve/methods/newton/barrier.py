@@ -38,6 +38,7 @@ class State(NamedTuple):
         scales: the magnitudes at the start.
         softness: the inverse of the penalty, relative to each entry's compliance.
         shift: the proximal weight, relative to the matrix's diagonal.
+        damping: more of it, relative to the metric, where the curvature has understated the functions.
         attempt: whether to begin again, and how.
     """
 
@@ -45,6 +46,7 @@ class State(NamedTuple):
     scales: Scales
     softness: Array
     shift: Array
+    damping: Array
     attempt: attempts.Attempt
 
     @property
@@ -57,7 +59,7 @@ def blank(model: Model) -> State:
     x, w = jnp.zeros_like(form.x0), jnp.zeros(model.entries.terms.size, form.dtype)
     pairs, zero = jnp.stack([w] * (4 if model.entries.has_prices else 2)), jnp.zeros((), w.dtype)
     cones = [segment.of(w) for segment in form.row_terms.general]
-    return State(Iterate(x, w, pairs, pairs, cones, cones), Scales(x, w, zero), zero, zero, attempts.first(model))
+    return State(Iterate(x, w, pairs, pairs, cones, cones), Scales(x, w, zero), zero, zero, zero, attempts.first(model))
 
 
 def _inside(model: Model, x: Array, margin: Array) -> Array:
@@ -98,8 +100,9 @@ def init(model: Model, start: Point, earlier: State) -> State:
         size, center = 1 + jnp.sqrt(block.cone.pool(block.of(w) ** 2, jnp.sum)), block.cone.center(block.unit)
         inner, outer = [*inner, wider * size * center], [*outer, product / (wider * size) * center]
     at = Iterate(x, jnp.zeros_like(least), divide(product, price, 1), price, inner, outer)
-    softness, shift = (jnp.full((), value, form.dtype) for value in (model.eps**0.64, model.eps / 20))
-    return State(at, scales, softness, shift, attempt)
+    least_shift = 2 if model.plan is None else 0.05  # sparse factors repair a lost pivot, and dense ones fail
+    softness, shift = (jnp.full((), value, form.dtype) for value in (model.eps**0.64, least_shift * model.eps))
+    return State(at, scales, softness, shift, jnp.zeros_like(shift), attempt)
 
 
 class _Pass(NamedTuple):
@@ -112,8 +115,11 @@ class _Pass(NamedTuple):
 
 def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     """One step. The `previous` point stands in for a new one at which the functions are not finite."""
-    form, path = model.form, Linearized(model, *state[:4], state.attempt.is_probe)
+    form, path = model.form, Linearized(model, *state[:5], state.attempt.is_probe)
     at, gap = path.at, path.at.gap
+
+    # Off the central path a cone's slack and price are aligned only to the root of the gap, so late steps take turns.
+    only_centers = bool(path.blocks) & (gap < model.eps**0.5 * path.share @ at.x**2) & (state.attempt.steps % 2 == 1)
 
     def goal_after(guess: Iterate, reach: Array) -> Array:
         goal = gap * jnp.minimum(1, divide(at.moved(reach, guess).gap, gap)) ** 3
@@ -126,7 +132,7 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     def solve(old: _Pass) -> _Pass:
         """The predictor, then the corrector, then if need be a plain step towards the central path."""
         is_first, is_retry = old.count == 0, old.count == 2
-        goal = jnp.where(is_first, 0, jnp.maximum(goal_after(old.guess, old.reach), is_retry * gap / 2))
+        goal = jnp.where(is_first, 0, jnp.maximum(goal_after(old.guess, old.reach), is_retry * jnp.where(only_centers, 1, 0.5) * gap))
         move = path.towards(goal, jax.tree.map(lambda v: jnp.where(is_retry, 0, v), old.guess))
         length = to_boundary(
             path, move, 0.9 + 0.095 * jnp.where(is_first, 1, old.reach) if path.blocks else 0.995
@@ -138,9 +144,10 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
 
     nothing, zero = jax.tree.map(jnp.zeros_like, at), jnp.zeros((), form.dtype)
     goes_on = lambda old: (old.count < 2) | ((old.count == 2) & (old.length < _SHORT))
-    *_, move, length = lax.while_loop(goes_on, solve, _Pass(jnp.int32(0), nothing, zero, nothing, zero))
+    *_, move, length = lax.while_loop(goes_on, solve, _Pass(2 * only_centers.astype(jnp.int32), nothing, zero, nothing, zero))
     if not form.is_quadratic:
-        length = within_model(path, move, length)
+        length, damping = within_model(path, move, length, state.damping)
+        state = state._replace(damping=damping)
 
     # Stiff rows round the curvature away and soft ones hold the multipliers back: keep the two costs equal.
     dy = path.multipliers(move)

@@ -77,7 +77,7 @@ class Linearized:
         proximal: the weight that the factors add to each variable.
     """
 
-    def __init__(self, model: Model, at: Iterate, scales: Scales, softness: Array, shift: Array, is_probe: Array) -> None:
+    def __init__(self, model: Model, at: Iterate, scales: Scales, softness: Array, shift: Array, damping: Array, is_probe: Array) -> None:
         self.form, self.limits = form, limits = model.form, Limits(model.entries)
         self.blocks, self.exists = blocks_of(form.row_terms, scales.entry), at.price > 0
         self.y = self.multipliers(at)
@@ -119,7 +119,7 @@ class Linearized:
         rows = with_blocks(self.weights[: form.m], self.blocks, of_cones)
         self.stiffness = Stiffness(rows, self.blocks, self.scalings)
         self.held_by = model.entries.on_x(self.weights)
-        diagonal = self.held_by + 50 * model.eps * self.share
+        diagonal = self.held_by + (damping + 50 * model.eps) * self.share
         self._inverse, self.proximal = factor(local, self.stiffness, diagonal, shift)
         self.proximal += 50 * model.eps * self.share
         felt = (

@@ -204,7 +204,7 @@ def _original(conic: ConicForm, reached: Point, metric: Array) -> Point:
     form, (x, y) = conic.original, conic.restricted(reached)
     if conic.form is form or not form.regularizer.general:
         return Point(x, y)
-    short = form.regularizer.pool(1e-4 / metric)
+    short = form.regularizer.pool(0.03 / metric)
     snapped = form.prox(x - short * form.lagrangian_gradient(x, y), short)
     return Point(Entries(form).first_in_domain(snapped, form.project(x)), y)
 

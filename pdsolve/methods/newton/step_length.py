@@ -7,9 +7,10 @@ from jax import Array, lax
 
 from pdsolve.methods.newton.central_path import Iterate, Linearized
 from pdsolve.methods.newton.line_search import line_search
-from pdsolve.tracing.arrays import divide
+from pdsolve.tracing.arrays import divide, finite_part
 
 _HALVINGS = 50
+_MISLED = 0.3  # a step that the search cuts to less than this share was misled by the curvature
 
 
 def _longest_where(holds: Callable[[Array], Array], longest: Array, precision: float) -> Array:
@@ -39,14 +40,18 @@ def to_boundary(path: Linearized, move: Iterate, share: Array | float) -> Array:
     return share * (_longest_where(is_inside, longest, 0.004) if path.blocks else longest)
 
 
-def within_model(path: Linearized, move: Iterate, longest: Array) -> Array:
-    """Minimizes the step's quadratic model plus what the Lagrangian has beyond second order."""
+def within_model(path: Linearized, move: Iterate, longest: Array, damping: Array) -> tuple[Array, Array]:
+    """Minimizes the step's quadratic model plus what the Lagrangian has beyond second order.
+
+    The damping for the next step is what would have shortened this one as much, as Levenberg and Marquardt's is.
+    """
     form, local, x, dx, y = path.form, path.local, path.at.x, move.x, path.y[: path.form.m]
     dw = local.push(dx)
     if not form.rows_structure.affine:
         longest = _longest_where(lambda length: _rows_follow(path, move, dw, length), longest, 0.2)
     gradient, bend = form.lagrangian_gradient(x, y), dx @ local.hessian.apply(dx)
-    descent = dx @ local.bend(dx) + path.springs.sum(0) @ dw**2
+    descent = dx @ local.bend(dx) + path.springs.sum(0) @ dw**2 + damping * path.share @ dx**2
+    resistance = divide(jnp.abs(descent) + path.proximal @ dx**2, path.share @ dx**2)
     descent += 1e-3 * jnp.abs(dx) @ (jnp.abs(local.gradient) + jnp.abs(gradient))
 
     def slope_at(length: Array) -> Array:
@@ -57,7 +62,9 @@ def within_model(path: Linearized, move: Iterate, longest: Array) -> Array:
 
     # Against a domain's edge that no slope announces, the search would end on the edge itself.
     length = line_search(slope_at, descent, longest)
-    return jnp.where(length < longest, 0.9 * length, length)
+    missing = jnp.minimum(finite_part(resistance * divide(longest, length)), 1)
+    damping = jnp.where(length < _MISLED * longest, damping + missing / 10, damping / 10)
+    return jnp.where(length < longest, 0.9 * length, length), damping
 
 
 def _rows_follow(path: Linearized, move: Iterate, dw: Array, length: Array) -> Array:

@@ -91,7 +91,7 @@ class Facts:
         signs, name = [self.signs.get(slot, 0) for slot in self.operands(op)], rule_name(op)
         if not signs:
             return None
-        if name in ("abs", "exp", "exp2", "sqrt") or self.power(op) in (2, 4):
+        if name in ("abs", "exp", "exp2", "sqrt") or (name == "svd" and len(op.outputs) == 1) or self.power(op) in (2, 4):
             return 1
         if name in BILINEAR or name in ("div", "neg"):
             return functools.reduce(_times, signs, -1 if name == "neg" else 1)

@@ -74,7 +74,11 @@ class Layer:
         reduced = Reduced(problem, gp)
         self._parameters, self._program = list(parameters), ParametricProgram(reduced.program)
         self._sources, self._duals = reduced.parameter_sources(self._parameters), reduced.duals()
-        of_duals = {v.id: pick for c, picks in zip(problem.constraints, self._duals) for v, pick in zip(c.dual_variables, picks)}
+        of_duals = {
+            v.id: pick
+            for c, picks in zip(problem.constraints, self._duals)
+            for v, pick in zip(c.dual_variables, picks)
+        }
         self._picks = [(v.id in of_duals, of_duals.get(v.id) or reduced.variable(v)) for v in variables]
         self._method, self._options, self._gp = method, {"tol": tol, "max_steps": max_steps}, gp
         self._sense = -1 if isinstance(problem.objective, cp.Maximize) else 1
@@ -86,7 +90,9 @@ class Layer:
     def solve(self, *values: Any, warm_start: LayerSolution | None = None) -> LayerSolution:
         """The variables, with the status, the objective and the duals. `warm_start` is an earlier result."""
         if warm_start is not None and not isinstance(warm_start, LayerSolution):
-            raise TypeError(f"warm_start must be a result of layer.solve or layer.cold_start, not {type(warm_start).__name__}.")
+            raise TypeError(
+                f"warm_start must be a result of layer.solve or layer.cold_start, not {type(warm_start).__name__}."
+            )
         build, batch = self._split(values)
         options = self._options | {"warm_start": warm_start and warm_start.solution}
         if batch:
@@ -103,7 +109,9 @@ class Layer:
         """The values with a batch axis, and what makes a problem of one instance's."""
         names = [parameter.name() for parameter in self._parameters]
         if len(values) != len(names):
-            raise TypeError(f"The layer takes a value for each of its parameters, {names}, but got {len(values)}.")
+            raise TypeError(
+                f"The layer takes a value for each of its parameters, {names}, but got {len(values)}."
+            )
         arrays = [jnp.asarray(value.toarray() if hasattr(value, "toarray") else value) for value in values]
         with full_precision():
             dtype = jnp.result_type(*arrays, float)
@@ -117,7 +125,9 @@ class Layer:
             batch |= {} if array.shape == parameter.shape else {index: array}
         if len({len(array) for array in batch.values()}) > 1:
             lengths = {names[index]: len(array) for index, array in batch.items()}
-            raise ValueError(f"The batch axes must have one length, but have {lengths}. A shared value needs none.")
+            raise ValueError(
+                f"The batch axes must have one length, but have {lengths}. A shared value needs none."
+            )
 
         @full_precision()
         def build(own: dict[int, Array]) -> Problem:
@@ -132,10 +142,14 @@ class Layer:
         with full_precision():
             duals = self._program.duals(solution.multipliers.within, solution.x.dtype)
             undo = jnp.exp if self._gp else lambda v: v
-            variables = tuple(pick.of(duals) if is_dual else undo(pick.of(solution.x)) for is_dual, pick in self._picks)
+            variables = tuple(
+                pick.of(duals) if is_dual else undo(pick.of(solution.x)) for is_dual, pick in self._picks
+            )
             by_constraint = [[pick.of(duals) for pick in picks] for picks in self._duals]
             unwrapped = tuple(parts[0] if len(parts) == 1 else parts for parts in by_constraint)
-            return LayerSolution(variables, unwrapped, undo(self._sense * solution.objective), solution.status, solution)
+            return LayerSolution(
+                variables, unwrapped, undo(self._sense * solution.objective), solution.status, solution
+            )
 
 
 def _is_symmetric(parameter: cp.Parameter) -> bool:
@@ -149,7 +163,9 @@ def _check(problem: Any, parameters: Any, variables: Any, gp: bool) -> None:
         raise TypeError(f"problem must be a cvxpy.Problem, not {type(problem).__name__}.")
     for name, leaves, kind in ("parameters", parameters, cp.Parameter), ("variables", variables, cp.Variable):
         if not isinstance(leaves, list | tuple) or not all(isinstance(leaf, kind) for leaf in leaves):
-            raise TypeError(f"{name} must be a list of cvxpy.{kind.__name__}. Name an expression by a variable and an equality.")
+            raise TypeError(
+                f"{name} must be a list of cvxpy.{kind.__name__}. Name an expression by a variable and an equality."
+            )
     listed, used = [p.id for p in parameters], {p.id for p in problem.parameters()}
     if missing := [p.name() for p in problem.parameters() if p.id not in listed]:
         raise ValueError(f"parameters lacks {missing}. List every parameter, or make those constants.")
@@ -158,13 +174,21 @@ def _check(problem: Any, parameters: Any, variables: Any, gp: bool) -> None:
     known = {v.id for v in problem.variables() + [v for c in problem.constraints for v in c.dual_variables]}
     if extra := [v.name() for v in variables if v.id not in known]:
         raise ValueError(f"variables has {extra}, which are not in the problem. Remove them.")
-    if problem.is_mixed_integer() or any(leaf.is_complex() for leaf in problem.variables() + problem.parameters()):
-        raise ValueError("problem has integer or complex parts. Relax the first, and split the second into real ones.")
+    if problem.is_mixed_integer() or any(
+        leaf.is_complex() for leaf in problem.variables() + problem.parameters()
+    ):
+        raise ValueError(
+            "problem has integer or complex parts. Relax the first, and split the second into real ones."
+        )
     if not (problem.is_dgp() if gp else problem.is_dcp()):
         cure = "Pass gp=True." if problem.is_dgp() else "Restate it by CVXPY's rules."
         raise ValueError(f"problem is not {'DGP' if gp else 'DCP'}. {cure}")
     if not (problem.is_dpp("dgp") if gp else problem.is_dpp(quad_form_dpp="qp")):
-        parts = [str(part) for part in (*problem.constraints, problem.objective) if not part.is_dpp("dgp" if gp else "dcp")]
+        parts = [
+            str(part)
+            for part in (*problem.constraints, problem.objective)
+            if not part.is_dpp("dgp" if gp else "dcp")
+        ]
         raise ValueError(
             f"problem is not DPP, because of `{(parts or ['a bound'])[0][:200]}`. Parameters must enter affinely: "
             "compute a product or a function of them in JAX, and pass it as a parameter of its own."

@@ -37,7 +37,9 @@ class _Vector:
 class _Matrix:
     """A matrix whose entry at (row, column) gains `value` times one of the parameters, or times 1."""
 
-    def __init__(self, rows: Any, columns: Any, which: Any, values: Any, shape: tuple[int, int], width: int) -> None:
+    def __init__(
+        self, rows: Any, columns: Any, which: Any, values: Any, shape: tuple[int, int], width: int
+    ) -> None:
         places, size = rows.astype(np.int64) * shape[1] + columns, shape[0] * shape[1]
         distinct, index = np.unique(places, return_inverse=True)
         self.shape, self.is_dense = shape, size <= max(_FEW_ENTRIES, len(distinct) / _DENSE_SHARE)
@@ -65,11 +67,19 @@ class ParametricProgram:
         if program.P is not None:
             P = scipy.sparse.coo_array(program.P)
             columns, rows = np.divmod(P.row, n)
-            both = np.append(rows, columns), np.append(columns, rows), np.tile(P.col, 2), np.tile(P.data / 2, 2)
+            both = (
+                np.append(rows, columns),
+                np.append(columns, rows),
+                np.tile(P.col, 2),
+                np.tile(P.data / 2, 2),
+            )
             self.curvature = _Matrix(*both, (n, n), width)
         self.bounds = [
             fixed if tensor is None else _Vector(tensor)
-            for fixed, tensor in [(program.lower_bounds, program.lb_tensor), (program.upper_bounds, program.ub_tensor)]
+            for fixed, tensor in [
+                (program.lower_bounds, program.lb_tensor),
+                (program.upper_bounds, program.ub_tensor),
+            ]
         ]
         self.rows = []
         if self.blocks:
@@ -84,8 +94,12 @@ class ParametricProgram:
         """The last column is the offset."""
         columns, which = np.divmod(pairs[part.col], width)
         last, count = columns == self.n, part.shape[0]
-        matrix = _Matrix(part.row[~last], columns[~last], which[~last], part.data[~last], (count, self.n), width)
-        return matrix, _Vector(scipy.sparse.coo_array((part.data[last], (part.row[last], which[last])), (count, width)))
+        matrix = _Matrix(
+            part.row[~last], columns[~last], which[~last], part.data[~last], (count, self.n), width
+        )
+        return matrix, _Vector(
+            scipy.sparse.coo_array((part.data[last], (part.row[last], which[last])), (count, width))
+        )
 
     def problem(self, parameters: Array) -> Problem:
         cost, bend = self.cost(parameters), self.curvature and self.curvature(parameters)

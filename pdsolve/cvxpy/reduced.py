@@ -62,7 +62,9 @@ class Reduced:
         inner, first = self.program.id_to_var[key], self.program.var_id_to_col[key]
         labels = (first + 1.0 + np.arange(inner.size)).reshape(inner.shape, order="F")
         labels = attributes.recover_value_for_leaf(variable, labels, project=False)
-        labels = np.reshape(labels.toarray() if scipy.sparse.issparse(labels) else labels, variable.shape, order="F")
+        labels = np.reshape(
+            labels.toarray() if scipy.sparse.issparse(labels) else labels, variable.shape, order="F"
+        )
         return Pick(np.maximum(labels - 1, 0).astype(np.int32), labels > 0)
 
     def duals(self) -> list[list[Pick]]:
@@ -88,5 +90,7 @@ class Reduced:
 
 
 def flat_parameters(sources: list[tuple[int, np.ndarray, bool]], values: list[Array], dtype: Any) -> Array:
-    parts = [(jnp.log if is_log else jnp.asarray)(values[which].ravel()[index]) for which, index, is_log in sources]
+    parts = [
+        (jnp.log if is_log else jnp.asarray)(values[which].ravel()[index]) for which, index, is_log in sources
+    ]
     return jnp.concatenate([*parts, jnp.zeros(0, dtype)])

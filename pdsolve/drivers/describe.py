@@ -64,7 +64,9 @@ def _parts(form: StandardForm) -> list[str]:
     for block, structure in zip(form.blocks, form.block_structures):
         term = f", {type(block.term).__name__}" if block.kind not in ("inequality", "equality") else ""
         name = "regularizer" if block.kind == "moved" else block.kind
-        lines += [f"  {name}: {block.layout.size:,} rows, {_degree(structure)}{term}"] * bool(block.layout.size)
+        lines += [f"  {name}: {block.layout.size:,} rows, {_degree(structure)}{term}"] * bool(
+            block.layout.size
+        )
     terms = [s for s in form.regularizer.segments if s.term is not None]
     lines += [f"  regularizer: {type(s.term).__name__} of {math.prod(s.shape):,} variables" for s in terms]
     return lines + ["  bounds"] * form.has_bounds

@@ -67,7 +67,9 @@ def run_stage(
         start = start_from(form, method, earlier and lifting.up(earlier))
 
         def run(_: Any = None) -> Solution:
-            solution = _iterate(StandardForm(lifting.problem).form_constants(), stage, settings, start, spent, is_last)
+            solution = _iterate(
+                StandardForm(lifting.problem).form_constants(), stage, settings, start, spent, is_last
+            )
             return lifting.checked(solution, settings.tol)
 
         defers = None if earlier is None or is_last else stage.defers(start)
@@ -115,7 +117,10 @@ def _iterate(
         diagnosis = diagnose(form, move.x, now, sizes, tol, rays)
         misses = jnp.where(jnp.isfinite(now.error), 0, carry.misses + 1)
         # The next stage may find its way into the domain. A polynomial has none, so its data are at fault.
-        is_lost, may_recover = misses >= max(3, _PATIENCE // stage.period), not (is_last or form.is_polynomial)
+        is_lost, may_recover = (
+            misses >= max(3, _PATIENCE // stage.period),
+            not (is_last or form.is_polynomial),
+        )
         status = _status(diagnosis.status, now.error <= tol, is_lost & (not may_recover))
         improves = now.improves_on(carry.best) | (now.error <= tol)
         has_ray = (status == int(Status.INFEASIBLE)) | (status == int(Status.UNBOUNDED))
@@ -168,9 +173,7 @@ def _iterate(
 def _status(diagnosed: Array, optimal: Array, is_lost: Array) -> Array:
     """A stationary point with negative curvature is no solution; otherwise optimality comes first."""
     solved = optimal & (diagnosed != int(Status.NONCONVEX))
-    return jnp.where(
-        solved, int(Status.SOLVED), jnp.where(is_lost, int(Status.NONFINITE), diagnosed)
-    )
+    return jnp.where(solved, int(Status.SOLVED), jnp.where(is_lost, int(Status.NONFINITE), diagnosed))
 
 
 def _assess(test: OptimalityTest, stage: Method, state: Any) -> tuple[Assessment, Sizes]:

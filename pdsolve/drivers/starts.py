@@ -39,7 +39,11 @@ def start_from(form: StandardForm, method: Method, earlier: Solution | None) -> 
         # A row that is limited on one side only has a multiplier of one sign.
         low, high, _, slope = form.row_terms.pieces
         y = jnp.where(jnp.isinf(slope) & jnp.isinf(jnp.where(y < 0, low, high)), 0, y)
-        fitting = {key: old for key, old in earlier.state.memory.items() if key in start.memory and jnp.shape(old) == start.memory[key].shape}
+        fitting = {
+            key: old
+            for key, old in earlier.state.memory.items()
+            if key in start.memory and jnp.shape(old) == start.memory[key].shape
+        }
         memory = {key: fitting.get(key, zero).astype(zero.dtype) for key, zero in start.memory.items()}
         warm = Start(form.layout.ravel(_as_arrays(form, earlier.x)), y, memory)
         usable = (

@@ -36,7 +36,9 @@ class Outline:
         self._parts, self._lifts, self._is_batch = (build, data), lifts, is_batch
         problem = data if build is None else build.output
         self.size = sum(int(np.prod(shape)) for shape in problem._shapes)
-        self.may_grow = lifts and any(kink.role.endswith("variable") for k in problem._kinks.values() for kink in k.kinks)
+        self.may_grow = lifts and any(
+            kink.role.endswith("variable") for k in problem._kinks.values() for kink in k.kinks
+        )
 
     def read(self, reader: Callable[..., T], *options: Any) -> T:
         """`reader(form, *options)`, which must compute on the host. Recent results are remembered."""

@@ -93,7 +93,11 @@ def like(x: PyTree, x0: PyTree) -> PyTree | None:
         arrays = [jnp.asarray(part, leaf.dtype) for part, leaf in zip(treedef.flatten_up_to(x), leaves)]  # type: ignore[attr-defined]
     except ValueError:
         return None
-    return jax.tree.unflatten(treedef, arrays) if all(a.shape == b.shape for a, b in zip(arrays, leaves)) else None
+    return (
+        jax.tree.unflatten(treedef, arrays)
+        if all(a.shape == b.shape for a, b in zip(arrays, leaves))
+        else None
+    )
 
 
 def as_list(pairs: Any) -> list[Any]:

@@ -81,9 +81,15 @@ class Problem(Node):
             if chosen is not None and chosen != self.dtype:
                 state_in(chosen)
         is_bounded = [low is not None or high is not None for low, high in zip(self.lower, self.upper)]
-        homes = ["none" if term else "abs" if bounded else "any" for term, bounded in zip(self.regularizer, is_bounded)]
+        homes = [
+            "none" if term else "abs" if bounded else "any"
+            for term, bounded in zip(self.regularizer, is_bounded)
+        ]
         args = (self.x0, *self._extra)
-        found = {"objective": kinks_of(self.objective, args, homes), "inequality": kinks_of(self.inequality, args, None)}
+        found = {
+            "objective": kinks_of(self.objective, args, homes),
+            "inequality": kinks_of(self.inequality, args, None),
+        }
         self._kinks = {name: kinked for name, kinked in found.items() if kinked}
         # Leaves gain an axis when problems are stacked; these are the shapes of one instance's x.
         self._shapes = tuple(leaf.shape for leaf in jax.tree.leaves(self.x0))

@@ -50,7 +50,9 @@ def test_a_float32_gradient_exports_with_no_float64_array():
         solution = pds.solve(under_a_plane(target))
         return solution.x[0], solution
 
-    exported = jax.export.export(jax.jit(jax.grad(loss, has_aux=True)), platforms=["tpu"])(TARGET.astype("f4"))
+    exported = jax.export.export(jax.jit(jax.grad(loss, has_aux=True)), platforms=["tpu"])(
+        TARGET.astype("f4")
+    )
     assert "xf64>" not in exported.mlir_module()
     assert jax.export.deserialize(exported.serialize()).out_tree == exported.out_tree
 

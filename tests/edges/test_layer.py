@@ -15,16 +15,27 @@ TIGHT = dict(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1
 
 
 def quadratic():
-    P, G, cap = cp.Parameter((3, 3), PSD=True), cp.Parameter((2, 3), sparsity=[(0, 0, 1), (0, 2, 1)]), cp.Parameter()
+    P, G, cap = (
+        cp.Parameter((3, 3), PSD=True),
+        cp.Parameter((2, 3), sparsity=[(0, 0, 1), (0, 2, 1)]),
+        cp.Parameter(),
+    )
     x, top = cp.Variable(3), cp.Variable(bounds=[-1, cap])
-    problem = cp.Problem(cp.Maximize(np.array([4, 3, 5]) @ x - cp.quad_form(x, P) + cap), [G @ x <= 1, x[0] == x[1], x <= top])
+    problem = cp.Problem(
+        cp.Maximize(np.array([4, 3, 5]) @ x - cp.quad_form(x, P) + cap), [G @ x <= 1, x[0] == x[1], x <= top]
+    )
     return problem, [P, G, cap], [x], [np.eye(3) + 0.2, np.array([[3.0, 0, 1], [0, 1, 0]]), 0.9]
 
 
 def conic():
     C, a = cp.Parameter((2, 2), symmetric=True), cp.Parameter(3)
     X, w = cp.Variable((2, 2), PSD=True), cp.Variable(3, nonneg=True)
-    rows = [cp.trace(X) == 1, cp.SOC(X[0, 0] + 0.1, w), cp.PowCone3D(w[0], w[1], 2 * w[2], 0.3), X >> 0.1 * np.eye(2)]
+    rows = [
+        cp.trace(X) == 1,
+        cp.SOC(X[0, 0] + 0.1, w),
+        cp.PowCone3D(w[0], w[1], 2 * w[2], 0.3),
+        X >> 0.1 * np.eye(2),
+    ]
     problem = cp.Problem(cp.Minimize(cp.trace(C @ X) - a @ w - cp.sum(cp.entr(w))), rows)
     return problem, [C, a], [X, w], [np.array([[3.0, 1], [1, -1]]), np.array([1.0, 2, 3])]
 
@@ -55,7 +66,9 @@ def test_values_duals_and_derivatives_are_those_of_cvxpy(model):
     assert_allclose(found.objective, problem.value, rtol=1e-6)
     flat = lambda tree: np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
     assert_allclose(flat(found.duals), flat([row.dual_value for row in problem.constraints]), atol=1e-4)
-    moved = lambda h: by_clarabel(problem, parameters, variables, [v + h * d for v, d in zip(values, moves)], gp)
+    moved = lambda h: by_clarabel(
+        problem, parameters, variables, [v + h * d for v, d in zip(values, moves)], gp
+    )
     assert_allclose(flat(rates.variables), (flat(moved(1e-2)) - flat(moved(-1e-2))) / 2e-2, atol=1e-3)
 
 
@@ -101,7 +114,9 @@ def test_a_warm_started_scan_exports_with_no_callback():
 
 def test_the_value_has_a_hessian():
     layer = budget()
-    assert_allclose(jax.hessian(lambda total: layer.solve(jnp.array([1.0, 2, 3]), total).objective)(4.5), 1 / 3, atol=1e-5)
+    assert_allclose(
+        jax.hessian(lambda total: layer.solve(jnp.array([1.0, 2, 3]), total).objective)(4.5), 1 / 3, atol=1e-5
+    )
 
 
 def test_mistakes_are_named():

@@ -44,7 +44,9 @@ def test_derivatives_and_traced_signs():
 
 def test_a_maximum_with_a_negative_traced_weight_is_not_called_unbounded():
     build = lambda weight: pds.Problem(lambda x: x @ x + weight * x.max(), np.zeros(2))
-    assert jax.jit(lambda weight: pds.solve(build(weight), pds.NewtonALM()).status)(-1.0) == pds.Status.NONCONVEX
+    assert (
+        jax.jit(lambda weight: pds.solve(build(weight), pds.NewtonALM()).status)(-1.0) == pds.Status.NONCONVEX
+    )
 
 
 def test_kinks_with_helpers_agree_with_clarabel():
@@ -53,7 +55,13 @@ def test_kinks_with_helpers_agree_with_clarabel():
     def objective(X):
         queue = lax.scan(lambda waiting, v: (jax.nn.relu(waiting + v),) * 2, 0.0, X[0])[1]
         spectra = eigvalsh(X)[1:].sum() + norm(X, 2)
-        return distance_to(target)(X) + spectra + lax.top_k(X[1], 2)[0].sum() + lax.cummax(X[2]).sum() + queue.sum()
+        return (
+            distance_to(target)(X)
+            + spectra
+            + lax.top_k(X[1], 2)[0].sum()
+            + lax.cummax(X[2]).sum()
+            + queue.sum()
+        )
 
     X, queue = cp.Variable((3, 3)), [0]
     for k in range(3):

@@ -19,7 +19,12 @@ def test_every_cone_in_one_problem(linear_solver):
     rng = np.random.default_rng(0)
     cost, G, S = rng.normal(size=8), rng.normal(size=(6, 8)), rng.normal(size=(3, 3, 8))
     S, x = S + S.swapaxes(0, 1), cp.Variable(8)
-    rows = [cp.norm(G @ x) <= 2, cp.norm(x[:2]) <= 0.3, cp.exp(x[2]) <= 1 + x[3], cp.PowCone3D(x[4] + 1, 1, x[5] + 1, 0.3)]
+    rows = [
+        cp.norm(G @ x) <= 2,
+        cp.norm(x[:2]) <= 0.3,
+        cp.exp(x[2]) <= 1 + x[3],
+        cp.PowCone3D(x[4] + 1, 1, x[5] + 1, 0.3),
+    ]
     rows += [np.eye(3) + cp.reshape(S.reshape(9, 8) @ x, (3, 3), order="C") >> 0, cp.abs(x) <= 1]
     least = cp.Problem(cp.Minimize(cost @ x), rows).solve("CLARABEL")
     within = [

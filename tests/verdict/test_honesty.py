@@ -24,7 +24,9 @@ def test_one_large_variable_excuses_no_other_row(pinned):
 def test_one_large_price_excuses_no_other_slope_in_float32():
     with jax.enable_x64(False):
         objective = lambda x: distance_to([1, 2, 3])(x[:3]) + 1e7 * x[3]
-        problem = pds.Problem(objective, np.zeros(4), inequality=lambda x: x[:3].sum() - 3 - x[3], bounds=(0, None))
+        problem = pds.Problem(
+            objective, np.zeros(4), inequality=lambda x: x[:3].sum() - 3 - x[3], bounds=(0, None)
+        )
         assert_allclose(solved(problem).x, [0, 1, 2, 0], atol=1e-2)
 
 
@@ -43,5 +45,7 @@ def test_a_step_that_overshoots_is_taken_back():
 @pytest.mark.filterwarnings("ignore::pdsolve.ConvergenceWarning")
 def test_a_thin_wedge_is_not_called_unbounded():
     wedge = lambda x: jnp.array([x[0] - x[1], (1 + 1e-9) * x[1] - x[0] - 1])
-    found = pds.solve(pds.Problem(lambda x: -x[0], np.zeros(2), inequality=wedge, bounds=(0, None)), pds.NewtonALM())
+    found = pds.solve(
+        pds.Problem(lambda x: -x[0], np.zeros(2), inequality=wedge, bounds=(0, None)), pds.NewtonALM()
+    )
     assert found.status == pds.Status.MAX_STEPS or (found.converged and np.allclose(found.x, 1e9, rtol=1e-2))

@@ -36,7 +36,11 @@ def _largest(u: Array, count: int, t: Array, *helpers: Array) -> Rows:
     if count == 1:
         return [(u - t[..., None], None)]
     level, excess = helpers
-    return [(u - level[..., None] - excess, None), (-excess, None), (count * level + excess.sum(-1) - t, None)]
+    return [
+        (u - level[..., None] - excess, None),
+        (-excess, None),
+        (count * level + excess.sum(-1) - t, None),
+    ]
 
 
 def _largest_helpers(u: Array, count: int) -> tuple[Array, ...]:
@@ -59,7 +63,11 @@ def _eigen(u: Array, count: int, t: Array, *helpers: Array) -> Rows:
 
 def _eigen_helpers(u: Array, count: int) -> tuple[Array, ...]:
     *batch, size, _ = u.shape
-    return () if count == 1 else (jnp.zeros(batch, u.dtype), jnp.zeros((*batch, size * (size + 1) // 2), u.dtype))
+    return (
+        ()
+        if count == 1
+        else (jnp.zeros(batch, u.dtype), jnp.zeros((*batch, size * (size + 1) // 2), u.dtype))
+    )
 
 
 def _dilated(u: Array) -> Array:
@@ -95,9 +103,12 @@ EPIGRAPHS = {
         lambda u, _: lax.cummax(u, u.ndim - 1), lambda u, _, t: [(u - t, None), (-jnp.diff(t), None)]
     ),
     "norm": Epigraph(
-        lambda u, _: norm(u)[..., 0], lambda u, _, t: [(jnp.concatenate([u, t[..., None]], -1), SecondOrderCone())]
+        lambda u, _: norm(u)[..., 0],
+        lambda u, _, t: [(jnp.concatenate([u, t[..., None]], -1), SecondOrderCone())],
     ),
-    "power": Epigraph(lambda u, p: jnp.sum(jnp.abs(u) ** p, -1) ** (1 / p), _power, lambda u, _: (jnp.abs(u),)),
+    "power": Epigraph(
+        lambda u, p: jnp.sum(jnp.abs(u) ** p, -1) ** (1 / p), _power, lambda u, _: (jnp.abs(u),)
+    ),
     "eigen": Epigraph(lambda u, count: _top(jnp.linalg.eigvalsh(u), count), _eigen, _eigen_helpers),
     "singular": Epigraph(
         lambda u, count: _top(jnp.linalg.svd(u, compute_uv=False), count),

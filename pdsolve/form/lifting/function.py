@@ -47,10 +47,16 @@ class LiftedFunction:
         return {k.slot: Swap(k.operands, partial(make, k), given.get(k.slot, ())) for k in self.kinks}
 
     def _run(self, x: PyTree, value: _Value, given: Mapping[int, Any]) -> PyTree:
-        return self.fn.out_tree.unflatten(self.graph.run(self._inputs(x), self._swaps(value, given), self.graph.results, [])[0])
+        return self.fn.out_tree.unflatten(
+            self.graph.run(self._inputs(x), self._swaps(value, given), self.graph.results, [])[0]
+        )
 
-    def _arguments(self, x: PyTree, value: _Value, given: Mapping[int, Any], kinks: Sequence[Kink]) -> dict[int, Array]:
-        found = self.graph.run(self._inputs(x), self._swaps(value, given), [], [kink.slot for kink in kinks])[1]
+    def _arguments(
+        self, x: PyTree, value: _Value, given: Mapping[int, Any], kinks: Sequence[Kink]
+    ) -> dict[int, Array]:
+        found = self.graph.run(self._inputs(x), self._swaps(value, given), [], [kink.slot for kink in kinks])[
+            1
+        ]
         return {slot: u.astype(self.dtype) for slot, u in found.items()}
 
     def __call__(self, x: PyTree, extra: Extra) -> PyTree:
@@ -76,7 +82,10 @@ class LiftedFunction:
         """What an objective multiplies each of its terms by."""
         shapes = jax.eval_shape(lambda: self._arguments(x, _lifted, extra, self.terms))
         axes = {"abs": 0, "singular": 2}
-        zeros = {k.slot: jnp.zeros(shapes[k.slot].shape[: shapes[k.slot].ndim - axes.get(k.kind, 1)], self.dtype) for k in self.terms}
+        zeros = {
+            k.slot: jnp.zeros(shapes[k.slot].shape[: shapes[k.slot].ndim - axes.get(k.kind, 1)], self.dtype)
+            for k in self.terms
+        }
         value = lambda kink, u, own: _lifted(kink, u, own) + (own if kink in self.terms else 0)
         return jax.grad(lambda terms: jnp.sum(self._run(x, value, extra | terms)))(zeros)  # type: ignore[no-any-return]
 
@@ -87,7 +96,9 @@ class LiftedFunction:
 
         def value(is_raised: Array, kink: Kink, u: Array, own: Any) -> Array:
             exact = _exact(kink, u, own)
-            return jnp.where(is_raised, jnp.maximum(exact, own[0]), exact) if kink in self.variables else exact
+            return (
+                jnp.where(is_raised, jnp.maximum(exact, own[0]), exact) if kink in self.variables else exact
+            )
 
         # One program gives both, so that rounding treats them alike.
         both = jax.lax.map(lambda flag: self._run(x, partial(value, flag), extra), jnp.array([False, True]))
@@ -96,7 +107,11 @@ class LiftedFunction:
     def chooses_as_read(self, x: PyTree) -> Array:
         """Whether each `where` is the maximum or the minimum that it was taken for."""
         inputs, count = self._inputs(x), len(jax.tree.leaves(x))
-        checks = [choices(self.graph, kink, inputs, count)[kink.bend < 0] for kink in self.kinks if kink.kind == "where"]
+        checks = [
+            choices(self.graph, kink, inputs, count)[kink.bend < 0]
+            for kink in self.kinks
+            if kink.kind == "where"
+        ]
         return jnp.all(jnp.array(checks, bool))
 
 

@@ -62,23 +62,35 @@ class _Lifted(Lifting):
             if kinked.is_lifted
         }
         start = x0, lax.stop_gradient(self._start(x0))
-        self._weights = self.functions["objective"].weights(x0, start[1]["objective"]) if "objective" in self.functions else {}
+        self._weights = (
+            self.functions["objective"].weights(x0, start[1]["objective"])
+            if "objective" in self.functions
+            else {}
+        )
         terms = self.functions["objective"].terms if self._weights else []
 
         sets: list[Any] = []
         jax.eval_shape(lambda: sets.extend(term for _, term in self._rows(start)))
-        part = lambda wanted: lambda v: [rows for (rows, _), index in zip(self._rows(v), range(len(sets))) if wanted(index)]
+        part = lambda wanted: (
+            lambda v: [rows for (rows, _), index in zip(self._rows(v), range(len(sets))) if wanted(index)]
+        )
         own = part(lambda index: sets[index] is None)
-        within = [(part(lambda index, k=k: index == k), term) for k, term in enumerate(sets) if term is not None]
+        within = [
+            (part(lambda index, k=k: index == k), term) for k, term in enumerate(sets) if term is not None
+        ]
         penalty = [self._penalty(kink) for kink in terms if kink.role == "penalty"]
 
         lower, upper = [*original.lower], [*original.upper]
         for name, extra in sorted(start[1].items()):
             for kink in sorted(self.functions[name].variables, key=lambda kink: kink.slot):
-                lower += [0.0 if kink.role == "bounded variable" else None] + [None] * (len(extra[kink.slot]) - 1)
+                lower += [0.0 if kink.role == "bounded variable" else None] + [None] * (
+                    len(extra[kink.slot]) - 1
+                )
         nothing = [None] * (len(lower) - len(upper))
         function = lambda fn: Partial(pruned(fn))
-        theirs = lambda pairs: [(lambda v, fn=fn: fn(v[0], *original._extra), term) for fn, term in arguments.as_list(pairs)]
+        theirs = lambda pairs: [
+            (lambda v, fn=fn: fn(v[0], *original._extra), term) for fn, term in arguments.as_list(pairs)
+        ]
         self.problem = original._with(
             x0=start,
             params=None,
@@ -151,23 +163,49 @@ class _Lifted(Lifting):
     def up(self, solution: Solution) -> Solution:
         problem, memory, theirs = self.problem, solution.state.memory, solution.multipliers
         shapes = lambda fn: jax.eval_shape(fn, problem.x0)
-        new = lambda name: [shapes(fn) for fn, _ in getattr(problem, name)[len(arguments.as_list(getattr(self.original, name))) :]]
+        new = lambda name: [
+            shapes(fn)
+            for fn, _ in getattr(problem, name)[len(arguments.as_list(getattr(self.original, name))) :]
+        ]
 
         def recalled(key: str, like: PyTree) -> tuple[PyTree, bool]:
             layout = Layout(like, problem.dtype)
             fits = key in memory and jnp.shape(memory[key]) == (layout.size,)
-            return layout.unravel(memory[key].astype(problem.dtype) if fits else jnp.zeros(layout.size, problem.dtype)), fits
+            return layout.unravel(
+                memory[key].astype(problem.dtype) if fits else jnp.zeros(layout.size, problem.dtype)
+            ), fits
 
-        ((inequality, within, penalty), bounds), _ = recalled(_Y, [[shapes(problem.inequality)[1], new("within"), new("penalty")], problem.x0[1]])
+        ((inequality, within, penalty), bounds), _ = recalled(
+            _Y, [[shapes(problem.inequality)[1], new("within"), new("penalty")], problem.x0[1]]
+        )
         extra, fits = recalled(_X, problem.x0[1])
-        if (x := arguments.like(solution.x, self.original.x0)) is not None:  # or else the start will be refused
+        if (
+            x := arguments.like(solution.x, self.original.x0)
+        ) is not None:  # or else the start will be refused
             is_kept = fits & (solution.converged | solution.state.handed_over)
             extra = select(is_kept, extra, lax.stop_gradient(self._start(x)))
-        listed = lambda name: getattr(theirs, name) if isinstance(getattr(self.original, name), list) else [getattr(theirs, name)] * bool(getattr(self.original, name))
-        rows = Multipliers([theirs.inequality, inequality], theirs.equality, listed("within") + within, listed("penalty") + penalty, (theirs.bounds, bounds))
+        listed = lambda name: (
+            getattr(theirs, name)
+            if isinstance(getattr(self.original, name), list)
+            else [getattr(theirs, name)] * bool(getattr(self.original, name))
+        )
+        rows = Multipliers(
+            [theirs.inequality, inequality],
+            theirs.equality,
+            listed("within") + within,
+            listed("penalty") + penalty,
+            (theirs.bounds, bounds),
+        )
         blank = jax.tree.map(jnp.zeros_like, rows)
-        state = solution.state._replace(memory={key: value for key, value in memory.items() if key not in (_X, _Y)})
-        return solution.replace(x=(solution.x if x is None else x, extra), multipliers=rows, certificate=Certificate(*blank, x=blank.bounds), state=state)
+        state = solution.state._replace(
+            memory={key: value for key, value in memory.items() if key not in (_X, _Y)}
+        )
+        return solution.replace(
+            x=(solution.x if x is None else x, extra),
+            multipliers=rows,
+            certificate=Certificate(*blank, x=blank.bounds),
+            state=state,
+        )
 
     def checked(self, solution: Solution, tol: Any) -> Solution:
         # A ray is judged far along it.
@@ -178,12 +216,17 @@ class _Lifted(Lifting):
         for name, function in self.functions.items():
             written, raised = map(self._flat, function.written_and_raised(x, extra[name]))
             allowed = raised if name == "objective" else jnp.maximum(raised, 0)
-            faults += [jnp.any(written > allowed + tol * (jnp.abs(written) + jnp.abs(raised))), ~function.chooses_as_read(x)]
+            faults += [
+                jnp.any(written > allowed + tol * (jnp.abs(written) + jnp.abs(raised))),
+                ~function.chooses_as_read(x),
+            ]
             if name == "objective":
                 objective = jnp.where(far > 0, objective, self._total(x, written[0]))
         is_spoilt = jnp.stack(faults).any() & (solution.status != int(Status.NONFINITE))
         # The stopping test forgives the rounding of a kink's argument, but thousands of them can add up.
-        is_coarse = solution.converged & (objective > solution.objective + tol**0.5 * (1 + jnp.abs(objective)))
+        is_coarse = solution.converged & (
+            objective > solution.objective + tol**0.5 * (1 + jnp.abs(objective))
+        )
         status = jnp.where(is_coarse, int(Status.MAX_STEPS), solution.status)
         return solution.replace(
             objective=objective,

@@ -39,7 +39,10 @@ class Attempt(NamedTuple):
 
 def first(model: Model) -> Attempt:
     # A cone's solution may lie far beyond what its rows suggest.
-    width, zero = jnp.full((), model.eps**-0.2 if model.form.row_terms.general else 1, model.form.dtype), jnp.int32(0)
+    width, zero = (
+        jnp.full((), model.eps**-0.2 if model.form.row_terms.general else 1, model.form.dtype),
+        jnp.int32(0),
+    )
     return Attempt(zero, width, zero, zero, jnp.full_like(width, jnp.inf), jnp.zeros((), bool))
 
 

@@ -59,7 +59,9 @@ def blank(model: Model) -> State:
     x, w = jnp.zeros_like(form.x0), jnp.zeros(model.entries.terms.size, form.dtype)
     pairs, zero = jnp.stack([w] * (4 if model.entries.has_prices else 2)), jnp.zeros((), w.dtype)
     cones = [segment.of(w) for segment in form.row_terms.general]
-    return State(Iterate(x, w, pairs, pairs, cones, cones), Scales(x, w, zero), zero, zero, zero, attempts.first(model))
+    return State(
+        Iterate(x, w, pairs, pairs, cones, cones), Scales(x, w, zero), zero, zero, zero, attempts.first(model)
+    )
 
 
 def _inside(model: Model, x: Array, margin: Array) -> Array:
@@ -101,7 +103,9 @@ def init(model: Model, start: Point, earlier: State) -> State:
         inner, outer = [*inner, wider * size * center], [*outer, product / (wider * size) * center]
     at = Iterate(x, jnp.zeros_like(least), divide(product, price, 1), price, inner, outer)
     least_shift = 2 if model.plan is None else 0.05  # sparse factors repair a lost pivot, and dense ones fail
-    softness, shift = (jnp.full((), value, form.dtype) for value in (model.eps**0.64, least_shift * model.eps))
+    softness, shift = (
+        jnp.full((), value, form.dtype) for value in (model.eps**0.64, least_shift * model.eps)
+    )
     return State(at, scales, softness, shift, jnp.zeros_like(shift), attempt)
 
 
@@ -119,11 +123,14 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     at, gap = path.at, path.at.gap
 
     # Off the central path a cone's slack and price are aligned only to the root of the gap, so late steps take turns.
-    only_centers = bool(path.blocks) & (gap < model.eps**0.5 * path.share @ at.x**2) & (state.attempt.steps % 2 == 1)
+    only_centers = (
+        bool(path.blocks) & (gap < model.eps**0.5 * path.share @ at.x**2) & (state.attempt.steps % 2 == 1)
+    )
 
     def goal_after(guess: Iterate, reach: Array) -> Array:
         goal = gap * jnp.minimum(1, divide(at.moved(reach, guess).gap, gap)) ** 3
         goal = jnp.maximum(goal, model.eps**1.7 * path.share @ at.x**2)
+        goal = sum((100 * model.eps * jnp.abs(s * z).sum() for s, z in zip(at.inner, at.outer)), goal)  # rounding
         if form.is_quadratic:
             return goal
         # The gap must not close faster than the curvature lets x follow.
@@ -132,7 +139,11 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     def solve(old: _Pass) -> _Pass:
         """The predictor, then the corrector, then if need be a plain step towards the central path."""
         is_first, is_retry = old.count == 0, old.count == 2
-        goal = jnp.where(is_first, 0, jnp.maximum(goal_after(old.guess, old.reach), is_retry * jnp.where(only_centers, 1, 0.5) * gap))
+        goal = jnp.where(
+            is_first,
+            0,
+            jnp.maximum(goal_after(old.guess, old.reach), is_retry * jnp.where(only_centers, 1, 0.5) * gap),
+        )
         move = path.towards(goal, jax.tree.map(lambda v: jnp.where(is_retry, 0, v), old.guess))
         length = to_boundary(
             path, move, 0.9 + 0.095 * jnp.where(is_first, 1, old.reach) if path.blocks else 0.995
@@ -144,7 +155,9 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
 
     nothing, zero = jax.tree.map(jnp.zeros_like, at), jnp.zeros((), form.dtype)
     goes_on = lambda old: (old.count < 2) | ((old.count == 2) & (old.length < _SHORT))
-    *_, move, length = lax.while_loop(goes_on, solve, _Pass(2 * only_centers.astype(jnp.int32), nothing, zero, nothing, zero))
+    *_, move, length = lax.while_loop(
+        goes_on, solve, _Pass(2 * only_centers.astype(jnp.int32), nothing, zero, nothing, zero)
+    )
     if not form.is_quadratic:
         length, damping = within_model(path, move, length, state.damping)
         state = state._replace(damping=damping)
@@ -159,7 +172,9 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     state = select(
         is_finite, state._replace(at=moved, softness=softness), state._replace(shift=30 * state.shift)
     )
-    state = state._replace(attempt=attempts.after_step(model, state.attempt, length, gap / path.pairs / state.scales.cost))
+    state = state._replace(
+        attempt=attempts.after_step(model, state.attempt, length, gap / path.pairs / state.scales.cost)
+    )
     point = _rounded(path, state.at, previous)
     # The old multipliers balanced curved rows at another point, and a difference may leave a cone.
     is_straight = ~state.attempt.is_probe & (form.rows_structure.affine and not path.blocks)

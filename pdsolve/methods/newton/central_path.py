@@ -77,7 +77,16 @@ class Linearized:
         proximal: the weight that the factors add to each variable.
     """
 
-    def __init__(self, model: Model, at: Iterate, scales: Scales, softness: Array, shift: Array, damping: Array, is_probe: Array) -> None:
+    def __init__(
+        self,
+        model: Model,
+        at: Iterate,
+        scales: Scales,
+        softness: Array,
+        shift: Array,
+        damping: Array,
+        is_probe: Array,
+    ) -> None:
         self.form, self.limits = form, limits = model.form, Limits(model.entries)
         self.blocks, self.exists = blocks_of(form.row_terms, scales.entry), at.price > 0
         self.y = self.multipliers(at)
@@ -101,11 +110,16 @@ class Linearized:
         hardness = jnp.where(
             is_row, 1, limits.is_equality.astype(form.dtype) * model.eps**0.5
         )  # bounds do not give
-        self.give = jnp.where(is_probe & is_row, scales.entry**2 / scales.cost, softness * hardness * compliance)
+        self.give = jnp.where(
+            is_probe & is_row, scales.entry**2 / scales.cost, softness * hardness * compliance
+        )
         # In a probe the penalty's center stays at zero, so the rows have given way already.
         given = jnp.where(is_probe & is_row, self.give, 0)
         self.gaps, self.miss = self.gaps + given * at.price[:2], self.miss - given * at.held
-        self.cone_rows = [b.segment.of(local.values) + b.unit * b.compliance(given) * z for b, z in zip(self.blocks, at.outer)]
+        self.cone_rows = [
+            b.segment.of(local.values) + b.unit * b.compliance(given) * z
+            for b, z in zip(self.blocks, at.outer)
+        ]
         self.springs = jnp.where(
             self.exists[:2], 1 / (limits.fold(divide(at.slack, at.price), 1) + self.give), 0
         )
@@ -143,9 +157,7 @@ class Linearized:
         aims = [
             s.aim(gap / self.pairs, *change) for s, *change in zip(self.scalings, guess.inner, guess.outer)
         ]
-        wanted = [
-            b.unit * (aim + s) - w for b, aim, s, w in zip(self.blocks, aims, at.inner, self.cone_rows)
-        ]
+        wanted = [b.unit * (aim + s) - w for b, aim, s, w in zip(self.blocks, aims, at.inner, self.cone_rows)]
         wanted_rows = with_blocks(-divide(urge, self.weights)[:m], self.blocks, wanted)
 
         force = -local.gradient - local.pull(self.y) - local.entries.on_x(urge)

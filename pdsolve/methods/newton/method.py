@@ -244,7 +244,9 @@ def _search(
     )
     idle = jnp.where(has_diverged, _PATIENCE, search.idle + is_idle)
     if kind is barrier:  # nothing is given up before the probe
-        attempt = inner.attempt._replace(is_over=inner.attempt.is_over | ((idle >= _PATIENCE // 3) & (inner.attempt.number <= 2)))
+        attempt = inner.attempt._replace(
+            is_over=inner.attempt.is_over | ((idle >= _PATIENCE // 3) & (inner.attempt.number <= 2))
+        )
         inner, idle = inner._replace(attempt=attempt), jnp.where(attempt.is_over, 0, idle)
     search = Search(inner, is_found, search.tether._replace(weight=weight), Point(ray, direction.y), idle)
     return search, select(is_found, state.start, moved), metric

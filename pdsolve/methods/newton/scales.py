@@ -108,6 +108,8 @@ def metric_at(local: Local, scales: Scales, x: Array, floor: float, gap: Array |
     least = floor * length * scales.variable
     size, effort = jnp.abs(x) + least, lambda v: v * (jnp.abs(local.gradient) + local.curvature * v)
     # A geometric mean, since one huge price on a variable that is zero says nothing about the rest.
-    cost = effort(jnp.abs(x)).sum() + jnp.exp(_mean_log(effort(least))) * jnp.sum(effort(least) > 0, dtype=x.dtype)
+    cost = effort(jnp.abs(x)).sum() + jnp.exp(_mean_log(effort(least))) * jnp.sum(
+        effort(least) > 0, dtype=x.dtype
+    )
     cost += local.entries.terms.value(local.values)
     return positive_or(cost + gap, scales.cost) / x.size / size**2

@@ -62,7 +62,7 @@ def within_model(path: Linearized, move: Iterate, longest: Array, damping: Array
 
     # Against a domain's edge that no slope announces, the search would end on the edge itself.
     length = line_search(slope_at, descent, longest)
-    missing = jnp.minimum(finite_part(resistance * divide(longest, length)), 1)
+    missing = jnp.minimum(finite_part(resistance * divide(longest, length, 1 / local.model.eps)), 1)
     damping = jnp.where(length < _MISLED * longest, damping + missing / 10, damping / 10)
     return jnp.where(length < longest, 0.9 * length, length), damping
 

@@ -151,9 +151,16 @@ def _plain(facts: Facts, op: Op) -> Kink | None:
     if name in ("max", "min"):
         # A norm's maximum starts from zero, which changes nothing.
         is_idle = {(facts.signs[s], s in facts.moves) for s in op.inputs} == {(0, False), (bend, True)}
-        moving = tuple(s for s in op.inputs if s in facts.moves and graph.avals[s].shape == graph.avals[slot].shape)
+        moving = tuple(
+            s for s in op.inputs if s in facts.moves and graph.avals[s].shape == graph.avals[slot].shape
+        )
         return Kink(slot, "same", moving) if is_idle and moving else Kink(slot, "max", op.inputs, bend)
-    if name == "reduce_max" and inner and inner.name == "abs" and graph.avals[inner.inputs[0]].dtype.kind == "f":
+    if (
+        name == "reduce_max"
+        and inner
+        and inner.name == "abs"
+        and graph.avals[inner.inputs[0]].dtype.kind == "f"
+    ):
         return Kink(slot, "peak", inner.inputs, form=(tuple(op.params["axes"]), 1))
     if name in ("reduce_max", "reduce_min", "cummax", "cummin"):
         axes = tuple(op.params["axes"]) if "axes" in op.params else (op.params["axis"],)
@@ -167,7 +174,12 @@ def _plain(facts: Facts, op: Op) -> Kink | None:
         return Kink(slot, "square", tuple(form.needs()), form=form)
     if name == "select_n" and inner and inner.name in _COMPARISONS and first in facts.moves:
         return Kink(slot, "where", (op.inputs[2], op.inputs[1], *inner.inputs), form=_COMPARISONS[inner.name])
-    if name == "pow" and inner and inner.name == "reduce_sum" and (raised := graph.maker.get(inner.inputs[0])):
+    if (
+        name == "pow"
+        and inner
+        and inner.name == "reduce_sum"
+        and (raised := graph.maker.get(inner.inputs[0]))
+    ):
         p, base = facts.power(raised) or 0, graph.maker.get(raised.inputs[0])
         if p > 1 and abs(p * (facts.power(op) or 0) - 1) < 1e-6 and base and base.name == "abs":
             return Kink(slot, "power", base.inputs, form=(tuple(inner.params["axes"]), 1), count=p)

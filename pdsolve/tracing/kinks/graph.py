@@ -11,9 +11,22 @@ from pdsolve.tracing.capture import equations, is_from_a_library
 from pdsolve.tracing.program import Op, Program, scan_counts, split
 
 LINK = Primitive("link")  # in the graph only: its output takes the values of its inputs, turn by turn
-CORNERS = frozenset({"abs", "clamp", "cummax", "cummin", "max", "min", "reduce_max", "reduce_min", "select_n"})
+CORNERS = frozenset(
+    {"abs", "clamp", "cummax", "cummin", "max", "min", "reduce_max", "reduce_min", "select_n"}
+)
 SUSPECTS = CORNERS | {"eigh", "lu", "pow", "sort", "sqrt", "svd", "top_k"}
-_STRAIGHT = {"add", "broadcast_in_dim", "convert_element_type", "div", "jit", "max", "min", "mul", "neg", "sub"}
+_STRAIGHT = {
+    "add",
+    "broadcast_in_dim",
+    "convert_element_type",
+    "div",
+    "jit",
+    "max",
+    "min",
+    "mul",
+    "neg",
+    "sub",
+}
 
 
 class Loop(NamedTuple):
@@ -110,7 +123,9 @@ class Graph(Program):
         while todo:
             if (slot := todo.pop()) not in found:
                 found.add(slot)
-                todo += needs[slot] if slot in needs else self.maker[slot].inputs if slot in self.maker else ()
+                todo += (
+                    needs[slot] if slot in needs else self.maker[slot].inputs if slot in self.maker else ()
+                )
         return found
 
     def run(
@@ -138,7 +153,9 @@ class _Run(NamedTuple):
                 continue
             if any(slot in self.live and slot not in self.swaps for slot in step.outputs):
                 operands = [values[slot] for slot in step.inputs]
-                values.update(zip(step.outputs, operands if step.primitive is LINK else step.apply(*operands)))
+                values.update(
+                    zip(step.outputs, operands if step.primitive is LINK else step.apply(*operands))
+                )
             for slot in self.live.intersection(step.outputs).intersection(self.swaps):
                 values[slot], reports[slot] = self.swaps[slot].make(values, given[slot])
         return {slot: report for slot, report in reports.items() if slot in self.reported}
@@ -156,7 +173,10 @@ class _Run(NamedTuple):
         def turn(carry: dict[int, Any], own: Any) -> tuple[dict[int, Any], Any]:
             local = self.graph.fixed | fed(pairs[:shared]) | carry | own[0]
             reports = self.steps(loop.body, local, own[1])
-            return {slot: local[after[slot]] for slot in carry}, ({s: local[r] for s, r in kept.items()}, reports)
+            return {slot: local[after[slot]] for slot in carry}, (
+                {s: local[r] for s, r in kept.items()},
+                reports,
+            )
 
         stacked = fed(pairs[shared + carried :]), {slot: given[slot] for slot in inside if slot in given}
         options = {name: op.params[name] for name in ("length", "reverse")}
@@ -167,7 +187,9 @@ class _Run(NamedTuple):
 
 
 def _outputs(steps: list[Any]) -> list[int]:
-    return [slot for step in steps for slot in (_outputs(step.body) if isinstance(step, Loop) else step.outputs)]
+    return [
+        slot for step in steps for slot in (_outputs(step.body) if isinstance(step, Loop) else step.outputs)
+    ]
 
 
 def _callee(op: Op) -> Any:

@@ -36,7 +36,9 @@ def may_have_kinks(program: Program) -> bool:
     return bool(names_in(program) & SUSPECTS)
 
 
-def read(program: Program, inputs: Sequence[Any], variables: int, homes: list[str] | None) -> tuple[Kink, ...]:
+def read(
+    program: Program, inputs: Sequence[Any], variables: int, homes: list[str] | None
+) -> tuple[Kink, ...]:
     """The kinks that the results depend on, with their roles.
 
     Args:
@@ -54,10 +56,29 @@ def read(program: Program, inputs: Sequence[Any], variables: int, homes: list[st
         uses = _uses(facts, taken)
         taken |= {s: k._replace(bend=-1) for s, k in taken.items() if not k.bend and DOWN in uses.get(s, ())}
         live = {slot: kink._replace(bend=kink.bend or 1) for slot, kink in taken.items() if slot in uses}
-        live |= {slot: kink._replace(role="smooth") for slot, kink in live.items() if _is_smoothed(facts, kink, uses)}
-        degrees = facts.degrees({slot: kink.operands if kink.kind == "same" else () for slot, kink in live.items() if kink.role != "smooth" and kink.kind != "square"})
-        suspect = {root for slot, why in reasons.items() if slot in uses and why == NOT_MONOTONE for root in _roots(facts, kinks[slot])}
-        new = {slot: why for slot, kink in live.items() if (why := _objection(facts, kink, uses[slot], degrees, suspect, kinks[slot].bend == 0))}
+        live |= {
+            slot: kink._replace(role="smooth")
+            for slot, kink in live.items()
+            if _is_smoothed(facts, kink, uses)
+        }
+        degrees = facts.degrees(
+            {
+                slot: kink.operands if kink.kind == "same" else ()
+                for slot, kink in live.items()
+                if kink.role != "smooth" and kink.kind != "square"
+            }
+        )
+        suspect = {
+            root
+            for slot, why in reasons.items()
+            if slot in uses and why == NOT_MONOTONE
+            for root in _roots(facts, kinks[slot])
+        }
+        new = {
+            slot: why
+            for slot, kink in live.items()
+            if (why := _objection(facts, kink, uses[slot], degrees, suspect, kinks[slot].bend == 0))
+        }
         if not new:
             break
         reasons |= new
@@ -74,7 +95,11 @@ def _uses(facts: Facts, taken: dict[int, Kink]) -> dict[int, Use]:
         for op in reversed(facts.graph.ops):
             for slot in filter(uses.__contains__, op.outputs):
                 if slot in facts.moves:
-                    found = _inside(facts, taken[slot], uses[slot]) if slot in taken else facts.uses(op, uses[slot])
+                    found = (
+                        _inside(facts, taken[slot], uses[slot])
+                        if slot in taken
+                        else facts.uses(op, uses[slot])
+                    )
                     uses |= {inner: use | uses.get(inner, use) for inner, use in found.items()}
         if uses == before:
             return uses
@@ -90,18 +115,27 @@ def _inside(facts: Facts, kink: Kink, use: Use) -> dict[int, Use]:
         sign = kink.form[1] if kink.kind == "largest" else 1
         return dict.fromkeys(kink.operands[:2], signs.times(inner, sign))
     is_signed = lambda slot: kink.kind in _EVEN and facts.signs[slot] in (1, -1)
-    return {slot: signs.times(inner, facts.signs[slot]) if is_signed(slot) else inner | {BLOCKED} for slot in kink.operands}
+    return {
+        slot: signs.times(inner, facts.signs[slot]) if is_signed(slot) else inner | {BLOCKED}
+        for slot in kink.operands
+    }
 
 
 def _is_smoothed(facts: Facts, kink: Kink, uses: dict[int, Use]) -> bool:
-    is_zero = kink.kind == "abs" or (kink.kind in ("max", "where") and 0 in map(facts.signs.get, kink.operands[:2]))
+    is_zero = kink.kind == "abs" or (
+        kink.kind in ("max", "where") and 0 in map(facts.signs.get, kink.operands[:2])
+    )
     return is_zero and SHARP not in uses[kink.slot]
 
 
-def _objection(facts: Facts, kink: Kink, use: Use, degrees: dict[int, int], suspect: set[int], is_guessed: bool) -> str:
+def _objection(
+    facts: Facts, kink: Kink, use: Use, degrees: dict[int, int], suspect: set[int], is_guessed: bool
+) -> str:
     if kink.kind in ("same", "square") or kink.role == "smooth":
         return ""
-    if kink.kind not in _MONOTONE - {"where"} and any(degrees.get(s, 0) > 1 for s in kink.operands[: 2 if kink.kind == "where" else None]):
+    if kink.kind not in _MONOTONE - {"where"} and any(
+        degrees.get(s, 0) > 1 for s in kink.operands[: 2 if kink.kind == "where" else None]
+    ):
         return NOT_AFFINE
     if not signs.allows(use, kink.bend) or (is_guessed and CURVED in use):
         return NOT_MONOTONE
@@ -114,7 +148,9 @@ def _roots(facts: Facts, kink: Kink) -> set[int]:
     def root(slot: int) -> int:
         while (op := facts.graph.maker.get(slot)) and (op.name in ELEMENTWISE or op.name == "link"):
             moving = [s for s in op.inputs if s in facts.moves]
-            is_shifted = op.name in ("add", "sub") and any(facts.graph.avals[s].size > 1 for s in op.inputs if s not in moving)
+            is_shifted = op.name in ("add", "sub") and any(
+                facts.graph.avals[s].size > 1 for s in op.inputs if s not in moving
+            )
             if len(moving) != 1 or is_shifted or (op.name == "link" and len(op.inputs) > 1):
                 break
             slot = moving[0]
@@ -134,9 +170,16 @@ def _placed(facts: Facts, kink: Kink, use: Use, degrees: dict[int, int], homes: 
         is_bounded = CURVED in use and facts.signs[kink.slot] == kink.bend
         return kink._replace(role="bounded variable" if is_bounded else "variable")
     slot = _scaled_copy_of(facts, kink.operands[0]) if kink.kind == "abs" else kink.operands[0]
-    is_whole = kink.kind == "abs" or is_nuclear or (kink.kind == "norm" and _is_along_last_axis(facts.graph, kink))
+    is_whole = (
+        kink.kind == "abs" or is_nuclear or (kink.kind == "norm" and _is_along_last_axis(facts.graph, kink))
+    )
     leaf = facts.variables.index(slot) if slot in facts.variables else None
-    if is_whole and leaf is not None and homes[leaf] in ("any", kink.kind) and not facts.graph.turns[kink.slot]:
+    if (
+        is_whole
+        and leaf is not None
+        and homes[leaf] in ("any", kink.kind)
+        and not facts.graph.turns[kink.slot]
+    ):
         homes[leaf] = kink.kind
         return kink._replace(role="regularizer", leaf=leaf)
     return kink._replace(role="penalty")
@@ -147,7 +190,9 @@ def _scaled_copy_of(facts: Facts, slot: int) -> int:
     while op := facts.graph.maker.get(slot):
         moving = [s for s in op.inputs if s in facts.moves]
         is_copy = (op.name in REARRANGING or op.name == "link") and facts.operands(op) == moving
-        if len(moving) != 1 or not (is_copy or op.name in ("mul", "neg") or (op.name == "div" and op.inputs[0] in moving)):
+        if len(moving) != 1 or not (
+            is_copy or op.name in ("mul", "neg") or (op.name == "div" and op.inputs[0] in moving)
+        ):
             break
         slot = moving[0]
     return slot
@@ -159,7 +204,9 @@ def _is_along_last_axis(graph: Graph, kink: Kink) -> bool:
     return is_sum and tuple(graph.maker[form.slot].params["axes"]) == (last,)
 
 
-def _orient_choices(graph: Graph, kinks: dict[int, Kink], inputs: Sequence[Any], variables: int) -> dict[int, str]:
+def _orient_choices(
+    graph: Graph, kinks: dict[int, Kink], inputs: Sequence[Any], variables: int
+) -> dict[int, str]:
     """Sets the bend of each `where`, to zero if the data are traced. Returns why some are no kinks."""
     reasons = {}
     for kink in [kink for kink in kinks.values() if kink.kind == "where"]:
@@ -185,7 +232,9 @@ def choices(graph: Graph, kink: Kink, inputs: Sequence[Any], variables: int) -> 
 
     def sample(seed: Array) -> Array:
         avals = [graph.avals[slot] for slot in graph.arguments[:variables]]
-        point = [10 * probe(a.size, a.dtype, seed * variables + k).reshape(a.shape) for k, a in enumerate(avals)]
+        point = [
+            10 * probe(a.size, a.dtype, seed * variables + k).reshape(a.shape) for k, a in enumerate(avals)
+        ]
         moved = [*inputs[:first], *point, *inputs[first + variables :]]
         return graph.run(moved, {kink.slot: swap}, [], [kink.slot])[1][kink.slot]  # type: ignore[no-any-return]
 

@@ -70,7 +70,10 @@ class Facts:
                 given = [degrees.get(slot, 0) for slot in op.inputs]
                 if any(given):
                     found = max(given) if op.name == "link" else degree_of(self.graph, op, given)
-                    degrees |= {s: max((degrees[n] for n in needs[s]), default=1) if s in needs else found for s in op.outputs}
+                    degrees |= {
+                        s: max((degrees[n] for n in needs[s]), default=1) if s in needs else found
+                        for s in op.outputs
+                    }
             if degrees == before:
                 return degrees
 
@@ -91,7 +94,11 @@ class Facts:
         signs, name = [self.signs.get(slot, 0) for slot in self.operands(op)], rule_name(op)
         if not signs:
             return None
-        if name in ("abs", "exp", "exp2", "sqrt") or (name == "svd" and len(op.outputs) == 1) or self.power(op) in (2, 4):
+        if (
+            name in ("abs", "exp", "exp2", "sqrt")
+            or (name == "svd" and len(op.outputs) == 1)
+            or self.power(op) in (2, 4)
+        ):
             return 1
         if name in BILINEAR or name in ("div", "neg"):
             return functools.reduce(_times, signs, -1 if name == "neg" else 1)
@@ -109,7 +116,9 @@ class Facts:
         op = self.graph.maker.get(slot)
         if op is None or slot not in self.moves:
             return self.signs[slot] in (0, 1)
-        is_sum = op.name in SUMMING or op.name in BILINEAR or op.name in _RESHAPING or op.name in ("abs", "div")
+        is_sum = (
+            op.name in SUMMING or op.name in BILINEAR or op.name in _RESHAPING or op.name in ("abs", "div")
+        )
         return op.name == "exp" or (is_sum and op.name != "link" and all(map(self.is_log_convex, op.inputs)))
 
     def uses(self, op: Op, use: Use) -> dict[int, Use]:
@@ -119,7 +128,9 @@ class Facts:
         if name == "stop_gradient":
             return {}
         if power and power > 0 and set(moving) <= {first, *op.inputs[: 2 * (name == "mul")]}:
-            side = 1 if power < 1 else self.signs[first] if self.signs[first] == 1 or power in (2, 4) else None
+            side = (
+                1 if power < 1 else self.signs[first] if self.signs[first] == 1 or power in (2, 4) else None
+            )
             inner = times(through(use, 1 if power >= 1 else -1), side if side in (1, -1) else MIXED)
             return dict.fromkeys(moving, inner - {SHARP} if power >= 2 else inner)
         if name in _CONVEX or name in _CONCAVE:

@@ -28,7 +28,9 @@ class Squares(NamedTuple):
     other: int | None = None
 
     def needs(self) -> list[int]:
-        return [slot for part in self.parts for slot in part.needs()] + [self.other] * (self.other is not None)  # type: ignore[list-item]
+        return [slot for part in self.parts for slot in part.needs()] + [self.other] * (
+            self.other is not None
+        )  # type: ignore[list-item]
 
     def roots(self, graph: Graph, values: Mapping[int, Any]) -> Array:
         """An array with one more axis, along which its squares sum to the slot's value."""

@@ -45,8 +45,8 @@ class LayerSolution(NamedTuple):
 class Layer:
     """A CVXPY problem as a JAX function from its parameters to its variables.
 
-    `layer(*values)` gives a tuple of arrays. It works under every transformation, in the values' dtype, and never
-    leaves the compiled program. A value may have one leading batch axis; values without it are shared.
+    `layer(*values)` gives a tuple of arrays, in the values' dtype. It works under every transformation, and
+    never leaves the compiled program. A value may have one leading batch axis; values without it are shared.
     An instance that is not solved has zero derivatives; `solve` tells which.
 
     Args:
@@ -91,19 +91,19 @@ class Layer:
         """The variables, with the status, the objective and the duals. `warm_start` is an earlier result."""
         if warm_start is not None and not isinstance(warm_start, LayerSolution):
             raise TypeError(
-                f"warm_start must be a result of layer.solve or layer.cold_start, not {type(warm_start).__name__}."
+                f"warm_start must come from layer.solve or cold_start, not {type(warm_start).__name__}."
             )
         build, batch = self._split(values)
-        options = self._options | {"warm_start": warm_start and warm_start.solution}
+        options: Any = self._options | {"warm_start": warm_start and warm_start.solution}
         if batch:
-            return self._many(solve_batch(batch, self._method, build=build, **options))  # type: ignore[no-any-return]
-        return self._one(solve(build({}), self._method, **options))  # type: ignore[no-any-return]
+            return self._many(solve_batch(batch, self._method, build=build, **options))
+        return self._one(solve(build({}), self._method, **options))
 
     def cold_start(self, *values: Any) -> LayerSolution:
         """An unsolved result, as the first carry of a `lax.scan` over warm-started solves."""
         build, batch = self._split(values)
         start = lambda own: self._one(cold_start(build(own), self._method))
-        return jax.vmap(start)(batch) if batch else start({})  # type: ignore[no-any-return]
+        return jax.vmap(start)(batch) if batch else start({})
 
     def _split(self, values: Sequence[Any]) -> tuple[Callable[[dict[int, Array]], Problem], dict[int, Array]]:
         """The values with a batch axis, and what makes a problem of one instance's."""
@@ -115,12 +115,12 @@ class Layer:
         arrays = [jnp.asarray(value.toarray() if hasattr(value, "toarray") else value) for value in values]
         with full_precision():
             dtype = jnp.result_type(*arrays, float)
-        arrays, batch = [array.astype(dtype) for array in arrays], {}
+        arrays, batch = [array.astype(dtype) for array in arrays], dict[int, Array]()
         for index, (parameter, array) in enumerate(zip(self._parameters, arrays)):
             if parameter.shape not in (array.shape, array.shape[1:]):
                 raise ValueError(
-                    f"The value for parameter {names[index]} has shape {array.shape}. It needs {parameter.shape}, "
-                    "after at most one batch axis."
+                    f"The value for parameter {names[index]} has shape {array.shape}. "
+                    f"It needs {parameter.shape}, after at most one batch axis."
                 )
             batch |= {} if array.shape == parameter.shape else {index: array}
         if len({len(array) for array in batch.values()}) > 1:
@@ -164,7 +164,8 @@ def _check(problem: Any, parameters: Any, variables: Any, gp: bool) -> None:
     for name, leaves, kind in ("parameters", parameters, cp.Parameter), ("variables", variables, cp.Variable):
         if not isinstance(leaves, list | tuple) or not all(isinstance(leaf, kind) for leaf in leaves):
             raise TypeError(
-                f"{name} must be a list of cvxpy.{kind.__name__}. Name an expression by a variable and an equality."
+                f"{name} must be a list of cvxpy.{kind.__name__}. "
+                "Name an expression by a variable and an equality."
             )
     listed, used = [p.id for p in parameters], {p.id for p in problem.parameters()}
     if missing := [p.name() for p in problem.parameters() if p.id not in listed]:
@@ -183,13 +184,13 @@ def _check(problem: Any, parameters: Any, variables: Any, gp: bool) -> None:
     if not (problem.is_dgp() if gp else problem.is_dcp()):
         cure = "Pass gp=True." if problem.is_dgp() else "Restate it by CVXPY's rules."
         raise ValueError(f"problem is not {'DGP' if gp else 'DCP'}. {cure}")
-    if not (problem.is_dpp("dgp") if gp else problem.is_dpp(quad_form_dpp="qp")):
+    if not (problem.is_dpp("dgp") if gp else problem.is_dpp(quad_form_dpp="qp")):  # type: ignore[call-arg]
         parts = [
             str(part)
             for part in (*problem.constraints, problem.objective)
             if not part.is_dpp("dgp" if gp else "dcp")
         ]
         raise ValueError(
-            f"problem is not DPP, because of `{(parts or ['a bound'])[0][:200]}`. Parameters must enter affinely: "
-            "compute a product or a function of them in JAX, and pass it as a parameter of its own."
+            f"problem is not DPP, because of `{(parts or ['a bound'])[0][:200]}`. Parameters must enter "
+            "affinely: compute a product or a function of them in JAX, and pass it as a parameter of its own."
         )

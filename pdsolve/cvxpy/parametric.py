@@ -83,7 +83,7 @@ class ParametricProgram:
         ]
         self.rows = []
         if self.blocks:
-            # One column for each pair of a variable and a parameter that occurs, so that rows can be selected.
+            # A column for each pair of a variable and a parameter that occurs, so that rows can be picked.
             A = scipy.sparse.coo_array(program.A)
             columns, rows = np.divmod(A.row.astype(np.int64), m)
             pairs, index = np.unique(columns * width + A.col, return_inverse=True)

@@ -17,13 +17,13 @@ from pdsolve.cvxpy.solver import PDSolve, dual_value
 
 
 class Pick(NamedTuple):
-    """The array `scale * vector[index]`."""
+    """The array `scale * vector[places]`."""
 
-    index: np.ndarray
+    places: np.ndarray
     scale: np.ndarray
 
     def of(self, vector: Array) -> Array:
-        return self.scale.astype(vector.dtype) * vector[self.index]
+        return self.scale.astype(vector.dtype) * vector[self.places]
 
 
 class _Unevaluated(PDSolve):
@@ -42,7 +42,7 @@ class Reduced:
         self.program, self._steps = data[settings.PARAM_PROB], list(zip(chain.reductions, inverse))
 
     def parameter_sources(self, parameters: list[cp.Parameter]) -> list[tuple[int, np.ndarray, bool]]:
-        """For each run of the program's parameters: which of these, its flat entries, and whether as logarithms."""
+        """For each of the program's parameters: which of these, its flat entries, and if as logarithms."""
         found = {p.id: (k, np.arange(p.size).reshape(p.shape), False) for k, p in enumerate(parameters)}
         for reduction, _ in self._steps:
             for old, (new,) in reduction.param_id_map.items():
@@ -68,7 +68,7 @@ class Reduced:
         return Pick(np.maximum(labels - 1, 0).astype(np.int32), labels > 0)
 
     def duals(self) -> list[list[Pick]]:
-        """From the program's duals, for each constraint's dual variables. Two trials show which goes where."""
+        """Each constraint's dual variables, from the program's duals. Two trials show which goes where."""
         size = self.program.constr_size
         scales, labels = self._traced_back(np.ones(size)), self._traced_back(np.arange(size, dtype=float))
         pick = lambda scale, label: Pick(np.round(label / np.where(scale, scale, 1)).astype(np.int32), scale)

@@ -90,4 +90,5 @@ def kink_lines(problem: Problem, *, only_left: bool = False) -> list[str]:
 def _line(graph: Graph, function: str, kink: Kink) -> str:
     name = _NAMES.get(kink.kind, (kink.kind,) * 2)[kink.bend < 0]
     name = f"sum of {kink.count} by {name}" if kink.kind != "power" and kink.count > 1 else name
-    return f"{name} in the {function} at {line_of(graph.maker[kink.slot].source)} {_FATES[kink.role]}{kink.reason}"
+    line = line_of(graph.maker[kink.slot].source)
+    return f"{name} in the {function} at {line} {_FATES[kink.role]}{kink.reason}"

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pdsolve.drivers.starts import start_from, unsolved
-from pdsolve.form.lifting.problem import lifting_of
+from pdsolve.form.lifting.solutions import lifting_of
 from pdsolve.form.standard import StandardForm
 from pdsolve.methods.base import Method, Point, Progress, Start
 from pdsolve.model.problem import Problem

@@ -25,7 +25,7 @@ def on_each_device(fn: Callable[..., T], *args: Any) -> T:
     if not mesh.manual_axes:
         # JAX cannot map a `while_loop` over an explicit axis, but can over an automatic one.
         may_be_mapped = mesh.explicit_axes and is_traced(args) and not _is_sharded(args)
-        return (jax.sharding.auto_axes(fn, out_sharding=jax.P()) if may_be_mapped else fn)(*args)  # type: ignore[no-any-return]
+        return (jax.sharding.auto_axes(fn, out_sharding=jax.P()) if may_be_mapped else fn)(*args)
     functions = programs(args)
     axes = varying(*map(jax.typeof, jax.tree.leaves(args))).union(*(f.mesh_axes for f in functions))
     if not axes or any(f.communicates for f in functions):
@@ -34,6 +34,6 @@ def on_each_device(fn: Callable[..., T], *args: Any) -> T:
     @jax.jit  # outside `jit`, JAX would take the types at their word between two operations
     def untyped(*args: Any) -> T:
         results = fn(*jax.tree.map(lambda leaf: local(leaf, axes), args))
-        return jax.tree.map(lambda leaf: retyped(leaf, axes), results)  # type: ignore[no-any-return]
+        return jax.tree.map(lambda leaf: retyped(leaf, axes), results)
 
-    return untyped(*args)  # type: ignore[no-any-return]
+    return untyped(*args)

@@ -14,7 +14,7 @@ from pdsolve.drivers.loop import Settings, run_stage
 from pdsolve.drivers.meshes import on_each_device
 from pdsolve.drivers.reporting import reporter, warn_unless_solved
 from pdsolve.drivers.starts import blank_start, unsolved
-from pdsolve.form.lifting.problem import lifting_of
+from pdsolve.form.lifting.solutions import lifting_of
 from pdsolve.form.outline import Outline
 from pdsolve.form.standard import StandardForm
 from pdsolve.methods.base import Method

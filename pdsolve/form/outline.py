@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from pdsolve.form.lifting.problem import lifting_of
+from pdsolve.form.lifting.solutions import lifting_of
 from pdsolve.form.standard import StandardForm
 from pdsolve.model.problem import Problem
 from pdsolve.tracing.arrays import PyTree, full_precision, known
@@ -25,7 +25,7 @@ def problem_of(build: Traced | None, data: PyTree) -> Problem:
 class Outline:
     """The types of one instance's data, and those of its indices and masks that are concrete.
 
-    It is made before the data enter `jit`, which would hide the indices. A batch has `data` with a leading axis.
+    It is made before the data enter `jit`, which would hide the indices. A batch has a leading axis.
 
     Attributes:
         size: the number of variables, as written.
@@ -45,7 +45,7 @@ class Outline:
         build, data = self._parts
         leaves = [_sketch(leaf, False) for leaf in jax.tree.leaves(build)]
         leaves += [_sketch(leaf, self._is_batch) for leaf in jax.tree.leaves(data)]
-        return _read(jax.tree.structure(self._parts), tuple(leaves), self._lifts, reader, options)  # type: ignore[no-any-return]
+        return _read(jax.tree.structure(self._parts), tuple(leaves), self._lifts, reader, options)
 
 
 class _Indices:
@@ -53,7 +53,7 @@ class _Indices:
 
     def __init__(self, array: np.ndarray) -> None:
         self.array = np.array(array, jax.dtypes.canonicalize_dtype(array.dtype), order="C")
-        self._key = array.shape, self.array.dtype, hashlib.sha256(self.array).digest()
+        self._key = array.shape, self.array.dtype, hashlib.sha256(self.array.data).digest()
 
     def __hash__(self) -> int:
         return hash(self._key)

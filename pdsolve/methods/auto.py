@@ -38,7 +38,7 @@ class Auto(Method):
         return self if plan is None else self._with(_plan=plan)
 
     def stages(self) -> tuple[Method, ...]:
-        return _Opening(self._plan and self._plan.work), NewtonALM().with_plan(self._plan)
+        return _Opening(self._plan.work if self._plan else None), NewtonALM().with_plan(self._plan)
 
 
 class _State(NamedTuple):

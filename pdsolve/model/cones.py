@@ -184,7 +184,14 @@ def _root(equation: Equation, low: Array, guess: Array, high: Array, data: tuple
         return step > jnp.where(trusted, eps**0.5 / 4, eps), low, new, high, step, last
 
     unlimited = jnp.full_like(guess, jnp.inf)
-    start = jnp.ones_like(guess, bool), low, jnp.clip(guess, low, high), high, unlimited, unlimited
+    start: tuple[Array, ...] = (
+        jnp.ones_like(guess, bool),
+        low,
+        jnp.clip(guess, low, high),
+        high,
+        unlimited,
+        unlimited,
+    )
     return lax.while_loop(lambda state: state[0].any(), improve, start)[2]
 
 

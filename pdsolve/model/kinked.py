@@ -12,7 +12,7 @@ from pdsolve.tracing.program import Traced, programs
 
 
 class Kinked(Node):
-    """The kinks of one function. A `Sum`, a `Stack` or a `Composite` has a `plain` twin, in which they were found."""
+    """The kinks of one function. Those of a `Sum`, a `Stack` or a `Composite` are found in a `plain` twin."""
 
     static_fields = ("kinks",)
 

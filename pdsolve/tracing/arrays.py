@@ -44,7 +44,7 @@ def is_traced(tree: PyTree) -> bool:
 
 
 def unwrapped(array: np.ndarray) -> np.ndarray:
-    """The array, as floats if it holds integers that JAX would wrap around when it narrows them to 32 bits."""
+    """The array, as floats if it holds integers that would wrap around when JAX narrows them to 32 bits."""
     narrow = jax.dtypes.canonicalize_dtype(array.dtype) if array.dtype.kind in "iu" else array.dtype
     return array if narrow == array.dtype or (array.astype(narrow) == array).all() else array.astype(float)
 

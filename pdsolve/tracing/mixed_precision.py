@@ -50,7 +50,7 @@ def near(fn: Callable[[T], T], point: T) -> Callable[[T], T]:
                 values[op.outputs[0]] = values[op.inputs[0]]
             else:
                 run([op], values)
-        return structure.unflatten([values[slot] for slot in program.results])  # type: ignore[no-any-return]
+        return structure.unflatten([values[slot] for slot in program.results])
 
     return call
 

@@ -84,7 +84,7 @@ def _refusing_derivatives(eqn: Any) -> Callable[..., Any]:
 
     guarded: Any = jax.custom_jvp(partial(_apply, eqn))
     guarded.defjvp(refuse)
-    return guarded  # type: ignore[no-any-return]
+    return guarded
 
 
 def _floats(variables: Sequence[Any]) -> list[int]:
@@ -118,7 +118,7 @@ def _with_traced_rule(eqn: Any, finish: Callable[[Any], Any]) -> Any:
     rule = finish(without_dead_code(rule) if IS_TRIED_JAX else rule)
 
     def by_rule(data: list[Any], operands: list[Any], vectors: list[Any]) -> list[Any]:
-        return jax.core.eval_jaxpr(rule.jaxpr, data, *operands, *vectors)  # type: ignore[no-any-return]
+        return jax.core.eval_jaxpr(rule.jaxpr, data, *operands, *vectors)
 
     def jvp(primals: Any, tangents: Any) -> Any:
         (data, operands), dots = primals, tangents[1]

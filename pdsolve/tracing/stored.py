@@ -12,7 +12,7 @@ from jax.interpreters import ad, batching, mlir
 
 def stored(v: Array) -> Array:
     """`v`, and likewise in its derivatives."""
-    return _stored.bind(v)  # type: ignore[no-any-return]
+    return _stored.bind(v)
 
 
 def _through_a_scatter(v: Array) -> Array:

@@ -72,7 +72,9 @@ class OptimalityTest:
         objective = form.objective(x) + terms
         most = size.objective + jnp.abs(gradient) @ jnp.abs(x) + jnp.abs(terms)
         # Rounding may excuse a part of the objective, but a large part only if no arithmetic could do better.
-        excused = jnp.clip(jnp.abs(objective) * self.tol**-0.5, 2 * ruler.eps / self.tol * most, ruler.rounding * most)
+        excused = jnp.clip(
+            jnp.abs(objective) * self.tol**-0.5, 2 * ruler.eps / self.tol * most, ruler.rounding * most
+        )
         margin = jnp.minimum(ruler.floor * (most + size.near_origin), 1 + excused)
         scale = jnp.maximum(jnp.minimum(jnp.abs(objective), most), margin)
 

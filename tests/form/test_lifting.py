@@ -10,7 +10,7 @@ from jax.numpy.linalg import eigvalsh, norm
 from numpy.testing import assert_allclose
 
 import pdsolve as pds
-from pdsolve.form.lifting.problem import lifting_of
+from pdsolve.form.lifting.solutions import lifting_of
 from pdsolve.form.standard import StandardForm
 
 pytestmark = pytest.mark.usefixtures("quick_compilation")

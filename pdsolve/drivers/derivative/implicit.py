@@ -20,7 +20,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from pdsolve.drivers.derivative.tangent_system import TangentPlan, TangentSystem, is_worth_factoring
 from pdsolve.form.flat_term import FlatTerm
-from pdsolve.form.lifting.problem import lifting_of, was_lifted
+from pdsolve.form.lifting.solutions import lifting_of, was_lifted
 from pdsolve.form.standard import StandardForm
 from pdsolve.model.problem import Problem
 from pdsolve.model.prox import Weighted
@@ -73,7 +73,7 @@ def solution_tangent(
     dots = treedef.flatten_up_to(data_dot)
     moving = {i: dot for i, dot in enumerate(dots) if dot is not None and _is_float(leaves[i])}
     if not moving:
-        return jax.tree.map(_zero_tangent, solution)  # type: ignore[no-any-return]
+        return jax.tree.map(_zero_tangent, solution)
     lifted = partial(lifting_of, lifts=was_lifted(solution))
 
     def rate(fn: Callable[..., Any], point: tuple[Array, ...] = (), point_dot: tuple[Array, ...] = ()) -> Any:

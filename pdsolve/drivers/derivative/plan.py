@@ -29,4 +29,4 @@ def _planned(form: StandardForm) -> TangentPlan | None:
     rows, columns = (np.append(part, np.arange(size)) for part in (pattern.rows, pattern.columns))
     signs, most_work = np.repeat([1, -1], [form.n, form.m]), _PRODUCTS * PROGRAM * product
     factors = ldl.plan(rows, columns, signs, most_work=most_work, most_bytes=MOST_BYTES)
-    return factors and TangentPlan(pattern, factors)
+    return TangentPlan(pattern, factors) if factors else None

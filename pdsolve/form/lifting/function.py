@@ -76,7 +76,7 @@ class LiftedFunction:
         """The new variables, equal to their kinks at x."""
         u = self._arguments(x, _exact, {}, self.variables)
         start = lambda kink, u: (_exact(kink, u, ()), *EPIGRAPHS[kink.kind].helpers(u, kink.count))
-        return jax.tree.map(finite_part, {kink.slot: start(kink, u[kink.slot]) for kink in self.variables})  # type: ignore[no-any-return]
+        return jax.tree.map(finite_part, {kink.slot: start(kink, u[kink.slot]) for kink in self.variables})
 
     def weights(self, x: PyTree, extra: Extra) -> dict[int, Array]:
         """What an objective multiplies each of its terms by."""
@@ -87,7 +87,7 @@ class LiftedFunction:
             for k in self.terms
         }
         value = lambda kink, u, own: _lifted(kink, u, own) + (own if kink in self.terms else 0)
-        return jax.grad(lambda terms: jnp.sum(self._run(x, value, extra | terms)))(zeros)  # type: ignore[no-any-return]
+        return jax.grad(lambda terms: jnp.sum(self._run(x, value, extra | terms)))(zeros)
 
     def written_and_raised(self, x: PyTree, extra: Extra) -> tuple[PyTree, PyTree]:
         """The user's function, and its value where no kink is less than its variable."""
@@ -123,7 +123,7 @@ def _exact(kink: Kink, u: Array, _: Any) -> Array:
 
 def _lifted(kink: Kink, u: Array, own: Any) -> Array:
     if kink.role.endswith("variable"):
-        return own[0]  # type: ignore[no-any-return]
+        return own[0]
     if kink.role == "rewritten":
         return _exact(kink, u, own)
     # The larger of a pair is the second, and a hinge of their difference.

@@ -53,7 +53,7 @@ def _split(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> tup
 
 
 def _greedy(items: np.ndarray, places: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Gives each item in turn the first colour that none of its places has. A place's colours are its bits."""
+    """Gives each item the first colour that none of its places has. A place's colours are its bits."""
     pattern = sp.csr_array((np.ones(len(items), bool), (items, places)), shape)
     bounds, all_places = pattern.indptr.tolist(), pattern.indices.tolist()
     present, bits, found = np.flatnonzero(np.diff(pattern.indptr)), [0] * shape[1], []

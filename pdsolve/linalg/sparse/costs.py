@@ -35,7 +35,7 @@ class Tiling(NamedTuple):
         return CALL + self.height * self.width * (2 * self.width + 100)
 
     @property
-    def pair_work(self) -> int:
+    def pair_work(self) -> float:
         return CALL + self.height**2 * (SCATTER + 1.5 * self.width) + 20 * self.height * self.width
 
 

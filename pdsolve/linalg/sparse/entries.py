@@ -1,4 +1,4 @@
-"""The entries of a sparse Jacobian or Hessian: their places from the program, their values from a few products."""
+"""A sparse Jacobian or Hessian: its places from the program, and its values from a few products."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +10,7 @@ from jax import Array, lax
 from pdsolve.linalg.sparse import ragged
 from pdsolve.linalg.sparse.colouring import colour
 from pdsolve.tracing.node import Node
-from pdsolve.tracing.sparsity import jacobian_pattern
+from pdsolve.tracing.sparsity.reading import jacobian_pattern
 
 LinearMap = Callable[[Array], Array]
 
@@ -45,7 +45,7 @@ class _Sweep(Node):
 
         if not self.longest:
             return jnp.zeros(0, dtype)
-        turns = jnp.arange(len(self.firsts), dtype=jnp.int32), self.firsts
+        turns: Any = jnp.arange(len(self.firsts), dtype=jnp.int32), self.firsts
         return lax.scan(read, jnp.zeros(len(self.picks), dtype), turns)[0][: -self.longest]
 
 

@@ -78,7 +78,7 @@ def plan(rows: Any, columns: Any, signs: Any, *, most_work: float, most_bytes: f
 def factor(plan: Plan, values: Array) -> Factors:
     """Factors the matrix with these values at the plan's entries."""
     size, scalars = len(plan.place), plan.scalars
-    signs = plan.signs.astype(values.dtype)
+    signs = jnp.asarray(plan.signs, values.dtype)
     v = add(jnp.zeros(plan.length, values.dtype), plan.slots, values)
     v = lax.dynamic_update_slice(v, -jnp.abs(take(v, plan.diagonal)), (0,))
 
@@ -204,11 +204,11 @@ def _tiles(stage: Stage, v: Array, k: Array) -> tuple[Array, Array, Array, Array
     return start, _read(v, start, shape), _at(stage.rows, k), _at(stage.owners, k)
 
 
-def take(v: Array, indices: Array) -> Array:
+def take(v: Any, indices: Any) -> Array:
     return v.at[indices].get(**_UNCHECKED)
 
 
-def add(v: Array, indices: Array, terms: Array) -> Array:
+def add(v: Array, indices: Any, terms: Array) -> Array:
     return v.at[indices].add(terms, **_UNCHECKED)
 
 

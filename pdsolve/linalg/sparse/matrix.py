@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from pdsolve.linalg.operators import Operator
 from pdsolve.linalg.sparse.ldl import add, take
@@ -16,8 +17,8 @@ class SparseMatrix(Operator, Node):
     def __init__(
         self,
         values: Array,
-        rows: Array,
-        columns: Array,
+        rows: ArrayLike,
+        columns: ArrayLike,
         shape: tuple[int, int],
         *,
         is_symmetric: bool = False,

@@ -1,11 +1,11 @@
 """Orders a symmetric matrix for elimination, and finds its fill on the way.
 
-This is minimum degree with multiple elimination (Liu, 1985), loosened so that each round takes a fair share of
+This is minimum degree with multiple elimination (Liu, 1985), loosened so that a round takes a fair share of
 the graph. The pivots of a round are not adjacent, so the round is one sparse product and one level of the
 elimination tree. A chain halves in each round, and a dense row only waits until the end.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -78,7 +78,7 @@ def eliminate(
         pivots = _independent(graph, _candidates(degrees, weights))
         if not len(pivots):
             merges.append((names[1:], np.full(len(names) - 1, names[0]), np.cumsum(weights)[:-1]))
-            merges[-1] = tuple(part[weights[1:] > 0] for part in merges[-1])
+            merges[-1] = tuple(part[weights[1:] > 0] for part in merges[-1])  # type: ignore[assignment]
             rounds.append(_Round(names[:1], np.array([int(left)]), np.zeros(1, int), names[:0], weights[:0]))
             break
         work += costs.least_work(weights[pivots], degrees[pivots]).sum()
@@ -89,7 +89,7 @@ def eliminate(
             return None
         stays = weights > 0
         stays[pivots] = False
-        stays = np.flatnonzero(stays)
+        stays = np.flatnonzero(stays)  # type: ignore[assignment]
         border = graph[pivots][:, stays]
         touched = stays[border.indices]
         rounds.append(
@@ -132,7 +132,7 @@ def _independent(graph: sp.csr_array, candidates: np.ndarray) -> np.ndarray:
     return np.sort(np.array(taken, int))
 
 
-def _numbered(rounds: list[_Round], merges: list[tuple[np.ndarray, ...]], size: int) -> Supernodes:
+def _numbered(rounds: list[_Round], merges: list[Any], size: int) -> Supernodes:
     """A vertex's variables get consecutive places, so each neighbour of a pivot is a range of rows."""
     whole = _Round(*map(np.concatenate, zip(*rounds)))
     place = np.zeros(size, np.int64)

@@ -1,7 +1,7 @@
 """Lays the factor out in one vector, and cuts its operations into chunks of one shape that a loop can run.
 
 The vector holds, in this order: for each pivot, minus the total size of the terms that went into it; a zero;
-the scalar columns' pivots and entries; each stage's diagonal blocks and tiles; and room for what is discarded.
+the scalar columns' pivots and entries; each stage's diagonal blocks and tiles; and room for discards.
 The index `size`, one past the last variable, pads lists of rows and columns.
 """
 
@@ -54,7 +54,7 @@ class Stage(Node):
         steps: in the order of elimination.
         rows: (chunks, tiles, height), the rows of each tile.
         owners: (chunks, tiles), its panel within the step.
-        pairs: (chunks, 4, pairs), the lower tile, the upper tile, their owner and their first line of `table`.
+        pairs: (chunks, 4, pairs), the lower and the upper tile, their owner and their first line of `table`.
         targets: (all tiles, 2, height). Taken as columns, a tile's rows lie in a few later panels. This
             holds the rank of that panel among them, and the column's offset in it.
         table: for each pair and each of those panels, the slots at which the lower tile's rows begin there.
@@ -112,7 +112,7 @@ def _totals(groups: np.ndarray, amounts: np.ndarray) -> np.ndarray:
 
 
 class _Part:
-    """The panels of one stage by level, stored from the slot `start` to `stop`. Making one allocates little."""
+    """The panels of one stage by level, stored from the slot `start` to `stop`. It allocates little."""
 
     stop: int
     work: float
@@ -233,7 +233,7 @@ class _TiledPart(_Part):
         )
         blocks = (self.start + np.arange(self.steps.turns) * self.steps.length * width**2).astype(np.int32)
         steps = Steps(self.steps.filled(own, self.size), blocks, self.tiles.spans, self.pairs.spans)
-        rows, owners = rows.reshape(self.tiles.turns, -1, height), self.tiles.filled(owners, 0)
+        rows, owners = rows.reshape(self.tiles.turns, -1, height), self.tiles.filled(owners, 0)  # type: ignore[assignment]
         return Stage(self.first_tile, steps, rows, owners, pairs, targets.astype(np.int32), table)
 
 
@@ -262,7 +262,7 @@ class Layout:
         keys = np.append(np.repeat(rows[begins[:-1]], sizes) * stride + rows, stride**2)
         slots = np.zeros(len(keys), np.int32)
         for part in (self.scalar, *self.tiled):
-            own, below = part.slots()
+            own, below = part.slots()  # type: ignore[attr-defined]
             slots[ragged.ranges(begins[part.members], part.widths)] = own
             slots[ragged.ranges(begins[part.members] + part.widths, part.depths)] = below
 

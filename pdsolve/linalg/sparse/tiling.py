@@ -112,7 +112,7 @@ def _cheapest_stages(nodes: Supernodes) -> tuple[tuple[Tiling, ...], np.ndarray]
             for span in spans:
                 np.add.at(subtrees, parents[span], np.minimum.accumulate(subtrees[span], axis=1))
             if (work := subtrees[-1, -1] + _WORTH_COMPILING * len(tilings)) < least:
-                best, least = (tilings, subtrees), work
+                best, least = (tilings, subtrees), work  # type: ignore[assignment]
     tilings, subtrees = best
     stages = np.full(len(parents) + 1, len(tilings) - 1)
     for span in reversed(spans):

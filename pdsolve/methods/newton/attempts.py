@@ -1,8 +1,8 @@
 """When barrier steps are in trouble, they begin again.
 
 The first time they only probe whether the rows can be met: under a quadratic penalty so heavy that the
-objective is lost beside it, the multipliers converge to a proof of infeasibility if there is one. If steps were
-blocked, the next attempt starts further inside the limits.
+objective is lost beside it, the multipliers converge to a proof of infeasibility if there is one. If steps
+were blocked, the next attempt starts further inside the limits.
 """
 
 from typing import NamedTuple

@@ -5,10 +5,11 @@ Each finite limit of an entry w has a slack s and a price z, whose product is dr
     s = gap + excess + softness * (z - z_old),    s z = target,    gap = w - low  or  high - w.
 
 Where the slope beyond the limit is finite (l1, hinge), the excess pairs in the same way with `slope - z`;
-elsewhere it is zero. A cone has the same two equations in the eigenbasis of its scaling. Eliminating the slacks
-leaves a stiffness for each row that passes gradually from 0 to 1 / softness. The target is Mehrotra's ("On the
-implementation of a primal-dual interior point method"), and the proximal centers move at every step, as in
-Pougkakiotis and Gondzio ("An interior point-proximal method of multipliers for convex quadratic programming").
+elsewhere it is zero. A cone has the same two equations in the eigenbasis of its scaling. Eliminating the
+slacks leaves a stiffness for each row that passes gradually from 0 to 1 / softness. The target is Mehrotra's
+("On the implementation of a primal-dual interior point method"), and the proximal centers move at every step,
+as in Pougkakiotis and Gondzio ("An interior point-proximal method of multipliers for convex quadratic
+programming").
 """
 
 from typing import NamedTuple
@@ -97,7 +98,7 @@ def init(model: Model, start: Point, earlier: State) -> State:
         beyond = jnp.where(exists & (limits.slopes < jnp.inf), limits.slopes - price, 0)
         price = jnp.concatenate([price, beyond])
 
-    inner, outer = [], []
+    inner, outer = list[Array](), list[Array]()
     for block in blocks_of(form.row_terms, scales.entry):
         size, center = 1 + jnp.sqrt(block.cone.pool(block.of(w) ** 2, jnp.sum)), block.cone.center(block.unit)
         inner, outer = [*inner, wider * size * center], [*outer, product / (wider * size) * center]
@@ -110,7 +111,7 @@ def init(model: Model, start: Point, earlier: State) -> State:
 
 
 class _Pass(NamedTuple):
-    count: Array
+    turn: Array
     guess: Iterate
     reach: Array  # the length of the guess
     move: Iterate
@@ -122,7 +123,7 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     form, path = model.form, Linearized(model, *state[:5], state.attempt.is_probe)
     at, gap = path.at, path.at.gap
 
-    # Off the central path a cone's slack and price are aligned only to the root of the gap, so late steps take turns.
+    # Off the central path a cone's slack and price align only to the root of the gap: take turns.
     only_centers = (
         bool(path.blocks) & (gap < model.eps**0.5 * path.share @ at.x**2) & (state.attempt.steps % 2 == 1)
     )
@@ -130,7 +131,9 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     def goal_after(guess: Iterate, reach: Array) -> Array:
         goal = gap * jnp.minimum(1, divide(at.moved(reach, guess).gap, gap)) ** 3
         goal = jnp.maximum(goal, model.eps**1.7 * path.share @ at.x**2)
-        goal = sum((100 * model.eps * jnp.abs(s * z).sum() for s, z in zip(at.inner, at.outer)), goal)  # rounding
+        goal = sum(
+            (100 * model.eps * jnp.abs(s * z).sum() for s, z in zip(at.inner, at.outer)), goal
+        )  # rounding
         if form.is_quadratic:
             return goal
         # The gap must not close faster than the curvature lets x follow.
@@ -138,7 +141,7 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
 
     def solve(old: _Pass) -> _Pass:
         """The predictor, then the corrector, then if need be a plain step towards the central path."""
-        is_first, is_retry = old.count == 0, old.count == 2
+        is_first, is_retry = old.turn == 0, old.turn == 2
         goal = jnp.where(
             is_first,
             0,
@@ -149,12 +152,10 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
             path, move, 0.9 + 0.095 * jnp.where(is_first, 1, old.reach) if path.blocks else 0.995
         )
         guess = select(is_first, (move, length), (old.guess, old.reach))
-        return _Pass(
-            old.count + 1, *guess, *select(is_retry & (length < old.length), old[3:], (move, length))
-        )
+        return _Pass(old.turn + 1, *guess, *select(is_retry & (length < old.length), old[3:], (move, length)))
 
     nothing, zero = jax.tree.map(jnp.zeros_like, at), jnp.zeros((), form.dtype)
-    goes_on = lambda old: (old.count < 2) | ((old.count == 2) & (old.length < _SHORT))
+    goes_on = lambda old: (old.turn < 2) | ((old.turn == 2) & (old.length < _SHORT))
     *_, move, length = lax.while_loop(
         goes_on, solve, _Pass(2 * only_centers.astype(jnp.int32), nothing, zero, nothing, zero)
     )

@@ -45,7 +45,7 @@ class Iterate(NamedTuple):
 
 
 class Limits:
-    """The piecewise linear terms, by limit: the lower ones in each array's first row, the upper in its second."""
+    """The piecewise linear terms, by limit: each array has a row for the lower ones and one for the upper."""
 
     def __init__(self, entries: Entries) -> None:
         self.low, self.high, slope_below, slope_above = entries.terms.pieces
@@ -148,7 +148,7 @@ class Linearized:
         return with_blocks(self.limits.net(at.held, at.price), self.blocks, of_cones)
 
     def towards(self, gap: Array, guess: Iterate) -> Iterate:
-        """The step to the point with this duality gap, corrected for the products that a `guess` would leave."""
+        """The step to the point with this duality gap, corrected for the products that `guess` leaves."""
         at, limits, local, springs, m = self.at, self.limits, self.local, self.springs, self.form.m
         target = gap / self.pairs - guess.slack * guess.price
         # How the multipliers would change if x stayed.

@@ -69,7 +69,13 @@ def _nuclear(term: Any, shape: tuple[int, ...]) -> _Recipe:
     return _Recipe(rows, PSDCone(), np.broadcast_to((row == column) / 2, (*batch, row.size)))
 
 
-_RECIPES = {Ball: _ball, Simplex: _simplex, L2: _l2, LInf: _linf, Nuclear: _nuclear}
+_RECIPES: dict[type, Callable[[Any, tuple[int, ...]], _Recipe]] = {
+    Ball: _ball,
+    Simplex: _simplex,
+    L2: _l2,
+    LInf: _linf,
+    Nuclear: _nuclear,
+}
 
 
 def has_barrier(form: StandardForm) -> bool:
@@ -91,7 +97,7 @@ def _recipe(segment: Segment, *, is_row: bool) -> _Recipe | None:
 class ConicForm:
     """A problem whose regularizer is piecewise linear, and whose rows are so too or lie in cones.
 
-    The variables and rows of the original come first, and in their order. Without `restate`, it is the original.
+    The variables and rows of the original come first, in their order. Without `restate`, they are all.
     """
 
     def __init__(self, original: StandardForm, *, restate: bool = True) -> None:
@@ -117,7 +123,7 @@ class ConicForm:
             part = old.block_rows(block, flat(v))[segment.start - block.start : segment.stop - block.start]
             return part.reshape(segment.shape)
 
-        within = [
+        within: list[Any] = [
             (lambda v, b=b, s=s: rows(v, b, s), kept[s.start, True] or Box())
             for b in old.blocks
             for s in old.row_terms.segments

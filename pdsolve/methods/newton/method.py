@@ -78,10 +78,11 @@ class NewtonALM(Method):
 
     where H is the Hessian of the Lagrangian, J the Jacobian of the rows, and D the rows' stiffness.
 
-    If the matrix is factored, the built-in terms and sets are rounded off by a barrier that is driven to zero,
-    and the method takes about as many steps as an interior-point solver. A dense quadratic program first gets a
-    few full steps under a stiff penalty, which is all that a good warm start or a small control problem needs.
-    With conjugate gradients or a term of your own, D is a penalty times the derivative of the terms' prox.
+    If the matrix is factored, the built-in terms and sets are rounded off by a barrier that is driven to
+    zero, and the method takes about as many steps as an interior-point solver. A dense quadratic program
+    first gets a few full steps under a stiff penalty, which is all that a good warm start or a small control
+    problem needs. With conjugate gradients or a term of your own, D is a penalty times the derivative of the
+    terms' prox.
 
     Args:
         linear_solver: "dense" factors an n by n matrix, "sparse" factors only the entries that the functions'

@@ -29,9 +29,9 @@ def plan_for(outline: Outline, *, required: bool) -> SparsePlan | None:
     plan = outline.read(_planned, required)
     if plan is None and required:
         raise ValueError(
-            f'linear_solver="sparse" found no factors that fit in {MOST_BYTES / 1e9:.1f} GB: the problem is not '
-            "sparse, or its factors fill in, or its indices are traced (let the jitted function capture a "
-            'Sparse matrix, not take it as an argument). Use linear_solver="auto" or "cg".'
+            f'linear_solver="sparse" found no factors that fit in {MOST_BYTES / 1e9:.1f} GB: the problem '
+            "is not sparse, or its factors fill in, or its indices are traced (let the jitted function "
+            'capture a Sparse matrix, not take it as an argument). Use linear_solver="auto" or "cg".'
         )
     return plan
 
@@ -73,5 +73,5 @@ def _planned(original: StandardForm, required: bool) -> SparsePlan | None:
     factors = at and ldl.plan(*at[:3], most_work=most_work, most_bytes=MOST_BYTES)
     if not at or not factors:
         return None
-    work = PROGRAM * work + _PER_ENTRY * len(at.rows) + factors.work + SOLVES * factors.solve_work
-    return SparsePlan(form, jacobian, hessian, at, factors, work) if work <= 2 * most_work else None
+    total = PROGRAM * work + _PER_ENTRY * len(at.rows) + factors.work + SOLVES * factors.solve_work
+    return SparsePlan(form, jacobian, hessian, at, factors, total) if total <= 2 * most_work else None

@@ -1,4 +1,4 @@
-"""Assembles and factors a step's system as a sparse matrix, whose unknowns are dx, v and two for each long cone."""
+"""A step's system as a sparse matrix, whose unknowns are dx, v and two for each long cone."""
 
 from typing import Any, NamedTuple
 
@@ -26,7 +26,7 @@ _LONGEST_MIXED = 4
 
 
 def is_long(segment: Segment) -> bool:
-    """A long cone's stiffness is a multiple of I but for two directions. Other cones mix their rows outright."""
+    """A long cone's stiffness is a multiple of I but for two directions. Other cones mix their rows."""
     return type(segment.term) is SecondOrderCone and width(segment) > _LONGEST_MIXED
 
 
@@ -53,14 +53,14 @@ def places(form: StandardForm, jacobian: Pattern, hessian: Pattern | None, most:
     if sum((len(own) + s.stop - s.start) * width(s) for own, s in zip(groups[1:], mixed)) > most:
         return None
 
-    parts = [(n + jacobian.rows[groups[0]], jacobian.columns[groups[0]])]
+    parts: list[Any] = [(n + jacobian.rows[groups[0]], jacobian.columns[groups[0]])]
     for own, segment in zip(groups[1:], mixed):
         k, rows = width(segment), jacobian.rows[own]
         first = n + rows - (rows - segment.start) % k
         parts.append(((first[:, None] + np.arange(k)).ravel(), np.repeat(jacobian.columns[own], k)))
     signs = np.repeat([1, -1], [n, form.m])
     for segment in filter(is_long, segments):
-        rows = np.arange(segment.stop - segment.start)
+        rows = np.arange(segment.stop - segment.start)  # type: ignore[assignment]
         for sign in (1, -1):
             parts.append((len(signs) + rows // width(segment), n + segment.start + rows))
             signs = np.append(signs, np.full(len(rows) // width(segment), sign))
@@ -149,7 +149,7 @@ def _mixing(block: Block, scaling: Scaling, roots: Array) -> Array:
 
 
 class _LongCones:
-    """Scaled by the `root` of their middle stiffness, these rows give by  I + a a' - b b',  for two `directions`."""
+    """Scaled by `root`, these rows give way by  I + a a' - b b',  for two `directions` a and b."""
 
     def __init__(self, block: Block, scaling: Scaling, roots: Array) -> None:
         own, k = block.segment.of(roots), width(block.segment)

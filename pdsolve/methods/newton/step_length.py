@@ -43,7 +43,7 @@ def to_boundary(path: Linearized, move: Iterate, share: Array | float) -> Array:
 def within_model(path: Linearized, move: Iterate, longest: Array, damping: Array) -> tuple[Array, Array]:
     """Minimizes the step's quadratic model plus what the Lagrangian has beyond second order.
 
-    The damping for the next step is what would have shortened this one as much, as Levenberg and Marquardt's is.
+    The next step's damping is what would have shortened this one as much, as in Levenberg and Marquardt.
     """
     form, local, x, dx, y = path.form, path.local, path.at.x, move.x, path.y[: path.form.m]
     dw = local.push(dx)
@@ -70,7 +70,7 @@ def within_model(path: Linearized, move: Iterate, longest: Array, damping: Array
 def _rows_follow(path: Linearized, move: Iterate, dw: Array, length: Array) -> Array:
     """Whether the violation that the rows' curvature causes costs less than the errors that there are now.
 
-    A row whose price is still low adds little to the Hessian, so nothing else keeps a step from overshooting it.
+    A row whose price is still low adds little to the Hessian, so nothing else keeps a step within it.
     """
     m, there = path.form.m, path.at.moved(length, move)
     w, compliance = path.local.values[:m], path.compliance[:m]

@@ -84,7 +84,7 @@ def constants_of(form: StandardForm, plan: Sparsity | None) -> Constants:
 
 
 class Model:
-    """A problem as the Newton steps see it. Its matrices are sparse with a `plan`, and absent without `constants`."""
+    """A problem as Newton steps see it. Matrices are sparse with a `plan`, and absent without `constants`."""
 
     def __init__(
         self,

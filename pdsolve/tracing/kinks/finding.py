@@ -15,11 +15,15 @@ _COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 
 
 class Kink(NamedTuple):
-    """The slot's value is `bend * f(bend * u)` for a convex f, which acts on the last axes of u. By `kind`, f is:
+    """The slot's value is `bend * f(bend * u)` for a convex f, which acts on the last axes of u.
 
-    "abs"; "max", the larger of a pair; "where", the same if the pieces meet where the choice changes;
-    "running", the largest so far; "peak", the largest magnitude; "same", the identity; "norm"; "power", a p-norm; "square", a squared norm; "logdet", -log det;
-    and "largest", "eigen" and "singular", the sum of the `count` largest entries, eigenvalues or singular values.
+    kind                        f
+    abs, peak                   the magnitude; the largest magnitude
+    max, where                  the larger of a pair; the same, if the pieces meet where the choice changes
+    largest, eigen, singular    the sum of the `count` largest entries, eigenvalues or singular values
+    running                     the largest so far
+    norm, power                 the Euclidean norm; the p-norm for p = `count`
+    square, logdet, same        the squared norm; -log det; the identity
 
     Attributes:
         operands: the slots that u is made of.
@@ -42,7 +46,7 @@ class Kink(NamedTuple):
     def argument(self, graph: Graph, values: Mapping[int, Any]) -> Array:
         """`bend * u`. A "where" has a third entry, which is positive where the first is chosen."""
         if self.kind in ("norm", "square"):
-            return self.form.roots(graph, values)  # type: ignore[no-any-return]
+            return self.form.roots(graph, values)
         u, *others = (jnp.asarray(values[slot]) for slot in self.operands)
         if self.kind in ("max", "where"):
             parts = [self.bend * u, self.bend * others[0]]
@@ -69,7 +73,7 @@ class Kink(NamedTuple):
 
 
 class _Ranks(NamedTuple):
-    """Along an axis: the entries, eigenvalues or singular values of `sign * source`, by rank from the largest."""
+    """The entries, eigenvalues or singular values of `sign * source` along an axis, the largest ranked 0."""
 
     kind: str
     source: int

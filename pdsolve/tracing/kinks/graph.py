@@ -1,4 +1,4 @@
-"""A program with its calls and loops opened, so that it can be read as one graph and run with parts replaced."""
+"""A program with its calls and loops opened, to be read as one graph and run with parts replaced."""
 
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -146,7 +146,7 @@ class _Run(NamedTuple):
     reported: set[int]
 
     def steps(self, steps: list[Any], values: dict[int, Any], given: dict[int, Any]) -> dict[int, Any]:
-        reports = {}
+        reports: dict[int, Any] = {}
         for step in steps:
             if isinstance(step, Loop):
                 reports |= self.loop(step, values, given)
@@ -183,7 +183,7 @@ class _Run(NamedTuple):
         _, (outputs, reports) = lax.scan(turn, fed(pairs[shared : shared + carried]), stacked, **options)
         last = 0 if op.params["reverse"] else -1
         values.update({slot: v[last] if slot in op.outputs[:carried] else v for slot, v in outputs.items()})
-        return reports  # type: ignore[no-any-return]
+        return reports
 
 
 def _outputs(steps: list[Any]) -> list[int]:

@@ -54,34 +54,15 @@ def read(
     while True:  # a kink that is left may take others with it
         taken = {slot: kink for slot, kink in kinks.items() if slot not in reasons}
         uses = _uses(facts, taken)
-        taken |= {s: k._replace(bend=-1) for s, k in taken.items() if not k.bend and DOWN in uses.get(s, ())}
-        live = {slot: kink._replace(bend=kink.bend or 1) for slot, kink in taken.items() if slot in uses}
-        live |= {
-            slot: kink._replace(role="smooth")
-            for slot, kink in live.items()
-            if _is_smoothed(facts, kink, uses)
-        }
-        degrees = facts.degrees(
-            {
-                slot: kink.operands if kink.kind == "same" else ()
-                for slot, kink in live.items()
-                if kink.role != "smooth" and kink.kind != "square"
-            }
-        )
-        suspect = {
-            root
-            for slot, why in reasons.items()
-            if slot in uses and why == NOT_MONOTONE
-            for root in _roots(facts, kinks[slot])
-        }
-        new = {
-            slot: why
-            for slot, kink in live.items()
-            if (why := _objection(facts, kink, uses[slot], degrees, suspect, kinks[slot].bend == 0))
-        }
-        if not new:
+        live = {slot: _as_used(facts, kink, uses[slot]) for slot, kink in taken.items() if slot in uses}
+        gone = [kink for kink in live.values() if kink.role != "smooth" and kink.kind != "square"]
+        degrees = facts.degrees({kink.slot: kink.operands if kink.kind == "same" else () for kink in gone})
+        stuck = [kinks[slot] for slot, why in reasons.items() if slot in uses and why == NOT_MONOTONE]
+        suspect = set[int]().union(*(_roots(facts, kink) for kink in stuck))
+        objections = {k.slot: _objection(facts, kinks[k.slot], uses[k.slot], degrees, suspect) for k in gone}
+        if not any(objections.values()):
             break
-        reasons |= new
+        reasons |= {slot: why for slot, why in objections.items() if why}
     left = [kinks[slot]._replace(bend=1, reason=why) for slot, why in reasons.items() if slot in uses]
     placed = [_placed(facts, kink, uses[slot], degrees, homes) for slot, kink in live.items()]
     return tuple(sorted(left + placed, key=lambda kink: list(kinks).index(kink.slot)))
@@ -109,8 +90,7 @@ def _inside(facts: Facts, kink: Kink, use: Use) -> dict[int, Use]:
     """How the results follow a kink's operands."""
     if kink.kind == "same":
         return {kink.operands[0]: use}
-    bend = kink.bend or (-1 if DOWN in use else 1)
-    inner = signs.through(use, bend, CURVED if kink.kind == "square" else NESTED)
+    inner = signs.through(use, _bend(kink, use), CURVED if kink.kind == "square" else NESTED)
     if kink.kind in _MONOTONE:
         sign = kink.form[1] if kink.kind == "largest" else 1
         return dict.fromkeys(kink.operands[:2], signs.times(inner, sign))
@@ -121,29 +101,30 @@ def _inside(facts: Facts, kink: Kink, use: Use) -> dict[int, Use]:
     }
 
 
-def _is_smoothed(facts: Facts, kink: Kink, uses: dict[int, Use]) -> bool:
-    is_zero = kink.kind == "abs" or (
-        kink.kind in ("max", "where") and 0 in map(facts.signs.get, kink.operands[:2])
-    )
-    return is_zero and SHARP not in uses[kink.slot]
+def _bend(kink: Kink, use: Use) -> int:
+    """A `where` whose data are traced is taken to bend the way that is convex."""
+    return kink.bend or (-1 if DOWN in use else 1)
 
 
-def _objection(
-    facts: Facts, kink: Kink, use: Use, degrees: dict[int, int], suspect: set[int], is_guessed: bool
-) -> str:
-    if kink.kind in ("same", "square") or kink.role == "smooth":
+def _as_used(facts: Facts, kink: Kink, use: Use) -> Kink:
+    has_zero = kink.kind in ("max", "where") and 0 in map(facts.signs.get, kink.operands[:2])
+    is_smooth = (kink.kind == "abs" or has_zero) and SHARP not in use
+    return kink._replace(bend=_bend(kink, use), role="smooth" if is_smooth else kink.role)
+
+
+def _objection(facts: Facts, kink: Kink, use: Use, degrees: dict[int, int], suspect: set[int]) -> str:
+    if kink.kind == "same":
         return ""
-    if kink.kind not in _MONOTONE - {"where"} and any(
-        degrees.get(s, 0) > 1 for s in kink.operands[: 2 if kink.kind == "where" else None]
-    ):
+    straight = kink.operands[:2] if kink.kind == "where" else () if kink.kind in _MONOTONE else kink.operands
+    if any(degrees.get(slot, 0) > 1 for slot in straight):
         return NOT_AFFINE
-    if not signs.allows(use, kink.bend) or (is_guessed and CURVED in use):
+    if not signs.allows(use, _bend(kink, use)) or (not kink.bend and CURVED in use):
         return NOT_MONOTONE
     return MAY_CANCEL if _roots(facts, kink) & suspect else ""
 
 
 def _roots(facts: Facts, kink: Kink) -> set[int]:
-    """The values that a kink's operands are entrywise functions of. Adding an array of data makes a new one."""
+    """What a kink's operands are entrywise functions of. Adding an array of data makes a new value."""
 
     def root(slot: int) -> int:
         while (op := facts.graph.maker.get(slot)) and (op.name in ELEMENTWISE or op.name == "link"):
@@ -208,7 +189,7 @@ def _orient_choices(
     graph: Graph, kinks: dict[int, Kink], inputs: Sequence[Any], variables: int
 ) -> dict[int, str]:
     """Sets the bend of each `where`, to zero if the data are traced. Returns why some are no kinks."""
-    reasons = {}
+    reasons: dict[int, str] = {}
     for kink in [kink for kink in kinks.values() if kink.kind == "where"]:
         needed = graph.needed(kink.operands, {}) - set(graph.arguments[:variables])
         own = [v if slot in needed else None for slot, v in zip(graph.captured + graph.arguments, inputs)]
@@ -236,7 +217,7 @@ def choices(graph: Graph, kink: Kink, inputs: Sequence[Any], variables: int) -> 
             10 * probe(a.size, a.dtype, seed * variables + k).reshape(a.shape) for k, a in enumerate(avals)
         ]
         moved = [*inputs[:first], *point, *inputs[first + variables :]]
-        return graph.run(moved, {kink.slot: swap}, [], [kink.slot])[1][kink.slot]  # type: ignore[no-any-return]
+        return graph.run(moved, {kink.slot: swap}, [], [kink.slot])[1][kink.slot]
 
     p, q, compared = jnp.moveaxis(jax.lax.map(sample, jnp.arange(_PROBES, dtype="u4")), -1, 0)
     noise = 1e3 * float(jnp.finfo(p.dtype).eps) * (jnp.abs(p) + jnp.abs(q)).max(0) * jnp.abs(compared).max(0)

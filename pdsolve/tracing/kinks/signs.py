@@ -62,7 +62,7 @@ class Facts:
         return value.item() if value is not None and value.size == 1 and value.dtype.kind in "iuf" else None
 
     def degrees(self, needs: Mapping[int, Sequence[int]]) -> dict[int, int]:
-        """Of each slot in the variables, if those in `needs` were variables, or copies of the slot named there."""
+        """Of each slot, if those in `needs` were variables, or copies of the slot named there."""
         degrees = dict.fromkeys(self.variables, 1)
         while True:
             before = dict(degrees)
@@ -101,7 +101,7 @@ class Facts:
         ):
             return 1
         if name in BILINEAR or name in ("div", "neg"):
-            return functools.reduce(_times, signs, -1 if name == "neg" else 1)
+            return functools.reduce(_times, [-1 if name == "neg" else 1, *signs])
         if name in ("max", "min") and (side := 1 if name == "max" else -1) and {0, side} & set(signs):
             return side
         if name in ("pow", "integer_pow"):

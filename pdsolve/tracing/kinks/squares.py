@@ -25,7 +25,7 @@ class Squares(NamedTuple):
     way: str
     slot: int
     parts: tuple["Squares", ...] = ()
-    other: int | None = None
+    other: Any = None
 
     def needs(self) -> list[int]:
         return [slot for part in self.parts for slot in part.needs()] + [self.other] * (
@@ -35,7 +35,7 @@ class Squares(NamedTuple):
     def roots(self, graph: Graph, values: Mapping[int, Any]) -> Array:
         """An array with one more axis, along which its squares sum to the slot's value."""
         aval, op = graph.avals[self.slot], graph.maker.get(self.slot)
-        parts, other = [part.roots(graph, values) for part in self.parts], values.get(self.other)  # type: ignore[arg-type]
+        parts, other = [part.roots(graph, values) for part in self.parts], values.get(self.other, 1)  # type: ignore[arg-type]
         spread = lambda part: jnp.broadcast_to(part, (*aval.shape, part.shape[-1]))
         if self.way in ("square", "product"):
             u = jnp.asarray(other)
@@ -58,7 +58,7 @@ class Squares(NamedTuple):
         if self.way in ("dot_general", "reduce_sum"):
             axes = op.params.get("axes", (0,))
             return jnp.moveaxis(parts[0], axes, range(-len(axes) - 1, -1)).reshape(*aval.shape, -1)
-        return jax.vmap(lambda part: op.apply(part)[0], -1, -1)(parts[0])  # type: ignore[no-any-return]
+        return jax.vmap(lambda part: op.apply(part)[0], -1, -1)(parts[0])
 
 
 def _root(weight: Any) -> Array:

@@ -102,8 +102,8 @@ class Semidefinite(Cone):
         root, inverse = (a * lax.rsqrt(point)[..., None, :] for a in (of_s @ right.mT, of_z @ left))
         basis, stretch, _ = jnp.linalg.svd(root)
         row, column = np.indices(s.shape[-2:], sparse=True)
-        is_upper, weight = row <= column, np.where(row == column, 1, 2**0.5).astype(s.dtype)
-        is_upper, weight = (jnp.broadcast_to(a, s.shape) for a in (is_upper, weight))
+        is_upper = jnp.broadcast_to(row <= column, s.shape)
+        weight = jnp.broadcast_to(np.where(row == column, 1, 2**0.5).astype(s.dtype), s.shape)
 
         def rotate(v: Array) -> Array:
             return weight * jnp.where(is_upper, basis.mT @ self.part(v) @ basis, (v - v.mT) / 2)

@@ -28,11 +28,12 @@ def padded(a: np.ndarray, value: Any, config: Sequence[tuple[int, int, int]]) ->
 
 
 def windows(a: np.ndarray, value: Any, axis: int, length: int, params: Sequence[Any]) -> np.ndarray:
-    """The windows along one axis, in a new last one, given (stride, padding, input's and window's dilation)."""
+    """The windows along one axis, in a new last one, given the stride, the padding and both dilations."""
     stride, (low, high), spread, gap = params
     a = padded(a, value, [(0, 0, 0)] * axis + [(low, high, spread - 1)])
     view = sliding_window_view(a, (length - 1) * gap + 1, axis)
-    return view[(*[slice(None)] * axis, slice(None, None, stride), ..., slice(None, None, gap))]
+    index: Any = (*[slice(None)] * axis, slice(None, None, stride), ..., slice(None, None, gap))
+    return view[index]
 
 
 def box(starts: Sequence[Any], sizes: Sequence[int], shape: Sequence[int]) -> tuple[slice, ...]:

@@ -14,12 +14,12 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
-from pdsolve.tracing import sparsity_indexing as indexing
 from pdsolve.tracing.arrays import known
 from pdsolve.tracing.capture import trace
 from pdsolve.tracing.program import Op, Program, scan_counts, split
-from pdsolve.tracing.sparsity_graph import NONE, Graph, TooDense
-from pdsolve.tracing.sparsity_rules import Value, dependence
+from pdsolve.tracing.sparsity import indexing
+from pdsolve.tracing.sparsity.graph import NONE, Graph, TooDense
+from pdsolve.tracing.sparsity.rules import Value, dependence
 
 _CALLS = frozenset({"checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat", "remat2"})
 _INDEXED = frozenset({"dynamic_slice", "dynamic_update_slice", "gather", "select_n"})
@@ -134,9 +134,9 @@ class _Reader:
         if not turns:
             return operands[fixed : fixed + carried] + [Value(aval) for aval in avals[carried:]]
         inner, results = self._one_turn(body, operands, fixed, carried)
-        if inner.has_guessed and any(value.numbers is not None for value in operands[fixed:]):
-            if turns * len(self._opened(body)[0].ops) <= _MOST_TURN_OPS:
-                return self._unrolled(op, operands, avals)
+        may_learn = inner.has_guessed and any(value.numbers is not None for value in operands[fixed:])
+        if may_learn and turns * len(self._opened(body)[0].ops) <= _MOST_TURN_OPS:
+            return self._unrolled(op, operands, avals)
         self.has_guessed |= inner.has_guessed
         along = slice(None, None, -1 if op.params["reverse"] else 1)
         constants, carry, stacked = (
@@ -165,7 +165,7 @@ class _Reader:
     def _one_turn(
         self, body: Any, operands: list[Value], fixed: int, carried: int
     ) -> tuple["_Reader", list[Value]]:
-        """The body in a graph of its own, whose inputs are the carry, the stacked operands and the constants."""
+        """The body in a graph of its own, whose inputs are the carry, the stacked operands and the rest."""
         program = self._opened(body)[0]
         avals = [program.avals[slot] for slot in program.arguments]
         arguments = [
@@ -216,7 +216,7 @@ def _flat(parts: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _evaluated(op: Op, operands: Sequence[Value], avals: Sequence[Any]) -> list[np.ndarray | None]:
-    """The results, if they are indices or masks that follow from known ones. A float is known only as a mask."""
+    """The results, if they are indices or masks that follow from known ones."""
     numbers = [value.numbers for value in operands]
     is_exact = all(map(_is_exact, avals))
     is_mask = op.name == "convert_element_type" and operands[0].aval.dtype == bool and operands[0].aval.ndim

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdsolve.tracing import sparsity_indexing as indexing
 from pdsolve.tracing.program import Op
-from pdsolve.tracing.sparsity_graph import NONE, Graph, TooDense
+from pdsolve.tracing.sparsity import indexing
+from pdsolve.tracing.sparsity.graph import NONE, Graph, TooDense
 from pdsolve.tracing.structure import ELEMENTWISE
 
 

@@ -36,7 +36,7 @@ class Graph:
         nodes[groups] = members
         is_new = np.zeros(count, bool)
         is_new[groups[nodes[groups] != members]] = True
-        nodes[is_new] = self._new(np.count_nonzero(is_new))
+        nodes[is_new] = self._new(int(is_new.sum()))
         self._link(nodes[groups[is_new[groups]]], members[is_new[groups]])
         return nodes
 
@@ -58,7 +58,7 @@ class Graph:
         is_real = value != NONE
         is_new = (is_real & (value != nodes)).any(tuple(axes), keepdims=True)
         if count := np.count_nonzero(is_new):
-            nodes[is_new] = self._new(count)
+            nodes[is_new] = self._new(int(count))
             is_real = is_real & is_new
             self._link(np.broadcast_to(nodes, value.shape)[is_real], value[is_real])
         return np.broadcast_to(nodes, shape)
@@ -145,7 +145,7 @@ def _unbroadcast(value: np.ndarray) -> np.ndarray:
 def _cheap_and_apart(
     inner: sp.coo_array, sources: np.ndarray, users: np.ndarray, limit: float, rng: np.random.Generator
 ) -> np.ndarray:
-    """Nodes with no edge between them, each cheaper to bypass than its neighbours, that add at most `limit` edges."""
+    """Unconnected nodes, each cheaper to bypass than its neighbours, that add at most `limit` edges."""
     paths = sources * users
     rank = np.maximum(paths - sources - users, -1) + rng.random(len(paths))
     is_chosen = np.ones(len(paths), bool)

@@ -1,0 +1,1 @@
+"""Reads from a function's program where its derivatives have entries."""

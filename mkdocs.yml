@@ -28,6 +28,7 @@ nav:
   - index.md
   - Using it:
       - modelling.md
+      - gallery.md
       - solving.md
       - batches.md
       - large-problems.md

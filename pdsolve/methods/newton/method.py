@@ -17,7 +17,7 @@ from pdsolve.methods.newton.entries import Entries
 from pdsolve.methods.newton.plan import LARGEST_DENSE, plan_for
 from pdsolve.methods.newton.sparse import SparsePlan
 from pdsolve.methods.newton.system import Constants, Local, Model, Tether, constants_of
-from pdsolve.tracing.arrays import largest, select, when
+from pdsolve.tracing.arrays import divide, largest, select, when
 from pdsolve.verdict.certificates import descent_ray
 
 METRIC, LEVEL = "newton_alm_metric", "newton_alm_level"  # what a warm start carries
@@ -205,8 +205,11 @@ def _original(conic: ConicForm, reached: Point, metric: Array) -> Point:
     form, (x, y) = conic.original, conic.restricted(reached)
     if conic.form is form or not form.regularizer.general:
         return Point(x, y)
-    short = form.regularizer.pool(0.03 / metric)
-    snapped = form.prox(x - short * form.lagrangian_gradient(x, y), short)
+    terms, gradient, short = form.regularizer, form.lagrangian_gradient(x, y), form.regularizer.pool(1e-4 / metric)
+    # A group whose weight barely exceeds its gradient vanishes slowly, and takes a long step to tell.
+    long = divide(1e-5 * largest(x), terms.pool(jnp.abs(gradient), jnp.max))
+    vanishes = terms.is_general & ~terms.is_set & (terms.prox(x - long * gradient, long) == 0)
+    snapped = form.prox(jnp.where(vanishes, 0, x) - short * gradient, short)
     return Point(Entries(form).first_in_domain(snapped, form.project(x)), y)
 
 

@@ -33,7 +33,9 @@ class Outline:
     """
 
     def __init__(self, build: Traced | None, data: PyTree, *, lifts: bool, is_batch: bool = False) -> None:
-        self._parts, self._lifts, self._is_batch = (build, data), lifts, is_batch
+        self._structure, self._lifts = jax.tree.structure((build, data)), lifts
+        self._leaves = [_sketch(leaf, False) for leaf in jax.tree.leaves(build)]
+        self._leaves += [_sketch(leaf, is_batch) for leaf in jax.tree.leaves(data)]
         problem = data if build is None else build.output
         self.size = sum(int(np.prod(shape)) for shape in problem._shapes)
         self.may_grow = lifts and any(
@@ -42,10 +44,8 @@ class Outline:
 
     def read(self, reader: Callable[..., T], *options: Any) -> T:
         """`reader(form, *options)`, which must compute on the host. Recent results are remembered."""
-        build, data = self._parts
-        leaves = [_sketch(leaf, False) for leaf in jax.tree.leaves(build)]
-        leaves += [_sketch(leaf, self._is_batch) for leaf in jax.tree.leaves(data)]
-        return _read(jax.tree.structure(self._parts), tuple(leaves), self._lifts, reader, options)
+        leaves = tuple(_Indices(leaf) if isinstance(leaf, np.ndarray) else leaf for leaf in self._leaves)
+        return _read(self._structure, leaves, self._lifts, reader, options)
 
 
 class _Indices:
@@ -66,7 +66,7 @@ def _sketch(leaf: Any, is_batch: bool) -> Any:
     aval = jax.typeof(leaf)
     values = known(leaf) if isinstance(aval.dtype, np.dtype) and aval.dtype.kind in "biu" else None
     if values is not None and (not is_batch or (values == values[:1]).all()):
-        return _Indices(values[0, ...] if is_batch else values)
+        return values[0, ...] if is_batch else values
     return jax.core.ShapedArray(aval.shape[1:], aval.dtype) if is_batch else aval
 
 

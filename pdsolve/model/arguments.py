@@ -52,7 +52,7 @@ def strong_dtype(tree: PyTree) -> Any:
     """The widest dtype among the floating arrays that are not weakly typed, or None."""
     types = [jax.typeof(leaf) for leaf in jax.tree.leaves(tree)]
     floats = [t.dtype for t in types if jnp.issubdtype(t.dtype, jnp.floating) and not t.weak_type]
-    return np.dtype(jnp.result_type(np.float32, *floats)) if floats else None
+    return max(np.dtype(np.float32), *floats, key=lambda dtype: dtype.itemsize) if floats else None
 
 
 def as_array(name: str, value: Any, dtype: Any) -> Any:

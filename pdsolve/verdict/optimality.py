@@ -72,9 +72,9 @@ class OptimalityTest:
         objective = form.objective(x) + terms
         most = size.objective + jnp.abs(gradient) @ jnp.abs(x) + jnp.abs(terms)
         # Rounding may excuse a part of the objective, but a large part only if no arithmetic could do better.
-        excused = jnp.clip(
-            jnp.abs(objective) * self.tol**-0.5, 2 * ruler.eps / self.tol * most, ruler.rounding * most
-        )
+        last_place = ruler.eps / self.tol
+        noise = ruler.rounding * most + last_place * jnp.abs(x) @ own_size.gradient
+        excused = jnp.clip(jnp.abs(objective) * self.tol**-0.5, 2 * last_place * most, noise)
         margin = jnp.minimum(ruler.floor * (most + size.near_origin), 1 + excused)
         scale = jnp.maximum(jnp.minimum(jnp.abs(objective), most), margin)
 

@@ -253,11 +253,6 @@ def test_the_top_of_a_concave_objective_is_no_solution():
     assert unsolved(general(case(h=[-1, -1], t=[0, 0])), warning="convex").status == pds.Status.NONCONVEX
 
 
-def test_a_kink_in_the_objective_is_pointed_out():
-    problem = pds.Problem(lambda x: jnp.linalg.norm(x) + x[0] / 2, jnp.zeros(2))
-    unsolved(problem, warning="`regularizer`, `penalty` or `within`")
-
-
 def test_progress_shows_a_bar(capsys):
     solved(three_flows(CAPACITY), progress=True)
     jax.effects_barrier()

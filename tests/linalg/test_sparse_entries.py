@@ -153,7 +153,7 @@ def test_random_programs_and_their_hessians(seed):
 
 def test_float_data_never_shape_the_pattern():
     zeros = np.zeros(N)
-    fn = lambda x: zeros * x + jnp.where(zeros > 0, x[::-1], 0) + 0 * jnp.roll(x, 2)
+    fn = lambda x: zeros * x + jnp.where(jnp.asarray(zeros) > 0, x[::-1], 0) + 0 * jnp.roll(x, 2)
     assert len(entries.jacobian(fn, POINT, most_entries=N * N).rows) >= 3 * N - 2
 
 

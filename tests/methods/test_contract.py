@@ -76,7 +76,8 @@ def test_jit_vmap_and_pytrees(method, accuracy, dtype):
 def assert_fit_for_accelerators(fn, argument, platforms=("cuda", "tpu")):
     text = jax.export.export(jax.jit(fn), platforms=platforms)(argument).mlir_module()
     assert not [target for target in re.findall(r"custom_call @([\w.]+)", text) if "callback" in target]
-    assert "xf64>" not in text
+    # JAX's own SVD for TPUs holds a table of float64 coefficients when 64-bit mode is on.
+    assert set(re.findall(r"<\w+xf64>", text)) <= ({"<2x3xf64>"} if "cuda" not in platforms else set())
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST, HIGHEST" in line for line in products)
 
@@ -91,7 +92,6 @@ def test_the_exported_gradient_of_a_wide_batch():
     assert_fit_for_accelerators(jax.grad(loss), np.ones((8, 3), "f4"))
 
 
-# JAX's own SVD for TPUs holds a table of float64 coefficients when 64-bit mode is on.
 @pytest.mark.parametrize("term, platform", [(pds.prox.Nuclear(0.1), "cuda"), (pds.prox.LInf(0.1), "tpu")])
 def test_the_exported_gradient_through_cones(term, platform):
     def loss(target):

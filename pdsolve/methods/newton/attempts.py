@@ -48,7 +48,7 @@ def first(model: Model) -> Attempt:
 
 def following(model: Model, old: Attempt) -> Attempt:
     """Unless the old one is over, the problem has changed, and it is repeated."""
-    width = jnp.where((old.jams >= _JAMS) & ~old.is_probe, model.eps**-0.15, 1) * old.width
+    width = jnp.where((old.jams >= _JAMS) & ~old.is_probe, model.eps**-0.15 * old.width, old.width)
     number = jnp.where(old.is_over | old.is_probe | (old.number == 0), old.number + 1, old.number)
     return first(model)._replace(number=number + (number == 2) * (model.form.m == 0), width=width)
 

@@ -83,7 +83,7 @@ def init(model: Model, start: Point, earlier: State) -> State:
     scales = scales_at(Local(model, *start), start.x)
     x = _inside(model, start.x, scales.variable)
     attempt = attempts.following(model, earlier.attempt)
-    scales = scales._replace(cost=jnp.where(attempt.is_probe, model.eps**-1.2, 1) * scales.cost)
+    scales = scales._replace(cost=jnp.where(attempt.is_probe, model.eps**-1.2 * scales.cost, scales.cost))
     wider = jnp.where(attempt.is_probe, 1, attempt.width)
     w, product = model.values(x), 10 * wider**1.6 * scales.cost
     gaps = limits.gaps(w)
@@ -145,7 +145,7 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
         goal = jnp.where(
             is_first,
             0,
-            jnp.maximum(goal_after(old.guess, old.reach), is_retry * jnp.where(only_centers, 1, 0.5) * gap),
+            jnp.maximum(goal_after(old.guess, old.reach), is_retry * jnp.where(only_centers, gap, gap / 2)),
         )
         move = path.towards(goal, jax.tree.map(lambda v: jnp.where(is_retry, 0, v), old.guess))
         length = to_boundary(

@@ -52,7 +52,10 @@ def snapshot(closed: Any, *, per_device: bool, order: int = _ORDERS) -> Any:
             return eqn.replace(params=eqn.params | {"jaxpr": inner})
         return without_sum(eqn) if per_device else eqn
 
-    return rewritten(closed, edit)
+    closed = rewritten(closed, edit)
+    if not copies:
+        return closed
+    return ClosedJaxpr(closed.jaxpr, [copies.get(id(c), c) for c in closed.consts])  # one array stays one
 
 
 def _may_capture(eqn: Any) -> bool:

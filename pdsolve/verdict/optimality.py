@@ -93,7 +93,7 @@ class OptimalityTest:
         """How far each row is from complementary to `y`, what that may cost, and the penalties' value."""
         terms, eps = self.form.row_terms, self.ruler.eps
         # On a curved boundary a small tilt of y costs only its square. A longer step leaves that to the gap.
-        reach = size.rows * jnp.where(terms.is_general, jnp.asarray(eps**-0.25, rows.dtype), 1)
+        reach = jnp.where(terms.is_general & terms.is_set, eps**-0.25 * size.rows, size.rows)
         nearest = terms.prox(rows + reach / size.y * y, reach / size.y)
         error = rows - nearest
         # A row that only rounding keeps off its kink counts as on it, however heavy the penalty.

@@ -131,9 +131,6 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     def goal_after(guess: Iterate, reach: Array) -> Array:
         goal = gap * jnp.minimum(1, divide(at.moved(reach, guess).gap, gap)) ** 3
         goal = jnp.maximum(goal, model.eps**1.7 * path.share @ at.x**2)
-        goal = sum(
-            (100 * model.eps * jnp.abs(s * z).sum() for s, z in zip(at.inner, at.outer)), goal
-        )  # rounding
         if form.is_quadratic:
             return goal
         # The gap must not close faster than the curvature lets x follow.

@@ -154,6 +154,8 @@ class Linearized:
         # How the multipliers would change if x stayed.
         rise = springs * (limits.fold(divide(target, at.price), -1) - self.gaps)
         urge = limits.net(self.weights * self.miss, rise)
+        # A cone's product is a sum that cancels, so rounding keeps it from falling as far as the others.
+        gap += sum(100 * local.model.eps * jnp.abs(s * z).sum() for s, z in zip(at.inner, at.outer))
         aims = [
             s.aim(gap / self.pairs, *change) for s, *change in zip(self.scalings, guess.inner, guess.outer)
         ]

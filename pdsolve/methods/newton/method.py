@@ -164,7 +164,7 @@ class NewtonALM(Method):
 
         def search(old: tuple[Any, ...]) -> tuple[Any, ...]:
             tethered = Model(conic.form, state.constants, self._plan, old[0].tether)
-            search, reached, metric = _search(tethered, kind, state, *old[:2])
+            search, reached, metric = _search(tethered, conic.original, kind, state, *old[:2])
             return search, reached, _original(conic, reached, metric[: form.n]), metric[: form.n]
 
         carry = state.search, state.reached, Point(state.x, state.y), state.metric
@@ -207,14 +207,14 @@ def _original(conic: ConicForm, reached: Point, metric: Array) -> Point:
         return Point(x, y)
     terms, gradient, short = form.regularizer, form.lagrangian_gradient(x, y), form.regularizer.pool(1e-4 / metric)
     # A group whose weight barely exceeds its gradient vanishes slowly, and takes a long step to tell.
-    long = divide(1e-5 * largest(x), terms.pool(jnp.abs(gradient), jnp.max))
+    long = divide(1e-3 * largest(x), terms.pool(jnp.abs(gradient), jnp.max))
     vanishes = terms.is_general & ~terms.is_set & (terms.prox(x - long * gradient, long) == 0)
     snapped = form.prox(jnp.where(vanishes, 0, x) - short * gradient, short)
     return Point(Entries(form).first_in_domain(snapped, form.project(x)), y)
 
 
 def _search(
-    model: Model, kind: Any, state: State, search: Search, point: Point
+    model: Model, original: StandardForm, kind: Any, state: State, search: Search, point: Point
 ) -> tuple[Search, Point, Array]:
     """One barrier or semismooth step.
 
@@ -234,11 +234,12 @@ def _search(
         jnp.max(jnp.abs(direction.x) / scales.variable) > 10
     )
     flattened = lambda: lax.fori_loop(0, 3, lambda _, dx: flatten(dx), direction.x)
-    ray = when(
-        is_running_away, lambda _: descent_ray(form, before, flattened(), scales.variable), search.rays.x
-    )
+    # As stated, a norm prices any ray. Its cone would refuse one that is just outside.
+    stated_ray = lambda: descent_ray(original, *(v[: original.n] for v in (before, flattened(), scales.variable)))
+    ray = when(is_running_away, lambda _: jnp.pad(stated_ray(), (0, form.n - original.n)), search.rays.x)
     is_found = is_running_away & jnp.any(ray != 0)
-    weight = jnp.where(is_found, scales.cost / scales.variable**2, search.tether.weight)
+    is_held = is_found & (jnp.arange(form.n) < original.n)  # holding a norm's top would change its price
+    weight = jnp.where(is_held, scales.cost / scales.variable**2, search.tether.weight)
 
     prices, noise = scales.entry[: form.m] / scales.cost, model.eps**0.6
     is_idle = largest((moved.x - point.x) / scales.variable) <= noise * largest(point.x / scales.variable)

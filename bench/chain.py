@@ -32,7 +32,9 @@ def by_clarabel(price):
     bought, sold, stored = (cp.Variable(price.size, bounds=[0, most]) for most in (50, 50, 200))
     balance = cp.diff(cp.hstack([0, stored])) == 0.95 * bought - sold / 0.95
     problem = cp.Problem(cp.Minimize(price @ (bought - sold)), [balance])
-    times = [problem.solve("CLARABEL", warm_start=False) and problem.solver_stats.solve_time for _ in range(2)]
+    times = [
+        problem.solve("CLARABEL", warm_start=False) and problem.solver_stats.solve_time for _ in range(2)
+    ]
     return problem.value, min(times)
 
 
@@ -43,4 +45,6 @@ for hours in args.hours:
     (solution, seconds), (least, theirs) = timed(lambda: solve(price), 2), by_clarabel(price)  # noqa: B023
     assert solution.converged and abs(solution.objective / least - 1) < 1e-5
     memory = solve.memory_analysis().temp_size_in_bytes / 2**20
-    print(f"{hours} hours: {solution.steps} steps, {seconds:.2f} s, {memory:.0f} MiB; Clarabel {theirs:.2f} s")
+    print(
+        f"{hours} hours: {solution.steps} steps, {seconds:.2f} s, {memory:.0f} MiB; Clarabel {theirs:.2f} s"
+    )

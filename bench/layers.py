@@ -24,16 +24,32 @@ jax.config.update("jax_enable_x64", True)
 
 
 def dense_qp(rng, count, n=32, m=32):
-    x, R, q, G, h = cp.Variable(n), cp.Parameter((n, n)), cp.Parameter(n), cp.Parameter((m, n)), cp.Parameter(m)
+    x, R, q, G, h = (
+        cp.Variable(n),
+        cp.Parameter((n, n)),
+        cp.Parameter(n),
+        cp.Parameter((m, n)),
+        cp.Parameter(m),
+    )
     problem = cp.Problem(cp.Minimize(cp.sum_squares(R @ x) / 2 + q @ x), [G @ x <= h])
     roots = np.eye(n) + 0.3 * rng.normal(size=(count, n, n)) / n**0.5
-    values = roots, rng.normal(size=(count, n)), rng.normal(size=(count, m, n)), rng.uniform(0.5, 1.5, (count, m))
+    values = (
+        roots,
+        rng.normal(size=(count, n)),
+        rng.normal(size=(count, m, n)),
+        rng.uniform(0.5, 1.5, (count, m)),
+    )
     return problem, [R, q, G, h], x, values
 
 
 def control_policy(rng, count, n=8, m=3, horizon=10):
     A, B = 0.95 * np.linalg.qr(rng.normal(size=(n, n)))[0], rng.normal(size=(n, m))
-    x, u, start, weights = cp.Variable((horizon + 1, n)), cp.Variable((horizon, m)), cp.Parameter(n), cp.Parameter(n)
+    x, u, start, weights = (
+        cp.Variable((horizon + 1, n)),
+        cp.Variable((horizon, m)),
+        cp.Parameter(n),
+        cp.Parameter(n),
+    )
     cost = cp.sum_squares(x @ cp.diag(weights)) + cp.sum_squares(u)
     problem = cp.Problem(cp.Minimize(cost), [x[0] == start, x[1:] == x[:-1] @ A.T + u @ B.T, u <= 1, u >= -1])
     return problem, [start, weights], u, (3 * rng.normal(size=(count, n)), rng.uniform(0.5, 2, n))
@@ -43,7 +59,12 @@ def portfolio(rng, count, n=50, factors=10):
     w, returns, loadings = cp.Variable(n, nonneg=True), cp.Parameter(n), cp.Parameter((factors, n))
     risk = cp.norm(cp.hstack([loadings @ w, 0.2 * w]))
     problem = cp.Problem(cp.Maximize(returns @ w), [cp.sum(w) == 1, risk <= 0.1])
-    return problem, [returns, loadings], w, (rng.normal(0.05, 0.05, (count, n)), 0.1 * rng.normal(size=(factors, n)))
+    return (
+        problem,
+        [returns, loadings],
+        w,
+        (rng.normal(0.05, 0.05, (count, n)), 0.1 * rng.normal(size=(factors, n))),
+    )
 
 
 def entropy(rng, count, n=50):
@@ -91,7 +112,10 @@ for model in dense_qp, control_policy, portfolio, entropy:
     reference = slope_by_differences(problem, parameters, x, values, moves, weights)
     layers = {"pdsolve": pds.cvxpy.Layer(problem, parameters, [x])}
     layers |= {name: CvxpyLayer(problem, parameters, [x], solver=name) for name in ("MOREAU", "DIFFCP")}
-    runs = {name: measure(layer, tuple(map(jnp.asarray, values)), moves, weights, reference) for name, layer in layers.items()}
+    runs = {
+        name: measure(layer, tuple(map(jnp.asarray, values)), moves, weights, reference)
+        for name, layer in layers.items()
+    }
     ratios.append(min(runs["MOREAU"][0], runs["DIFFCP"][0]) / runs["pdsolve"][0])
     cells = [f"{name} {1e3 * seconds:.0f} ms (error {error:.0e})" for name, (seconds, error) in runs.items()]
     print(f"{model.__name__}: {', '.join(cells)}; ratio {ratios[-1]:.2f}", flush=True)

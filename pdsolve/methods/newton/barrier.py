@@ -29,6 +29,7 @@ from pdsolve.methods.newton.system import Local, Model, Outcome
 from pdsolve.tracing.arrays import clip, divide, positive_or, select
 
 _SHORT = 0.2  # a step shorter than this is tried again, closer to the central path
+_LATE, _EASY = 1e-4, 0.8  # below this relative gap, cones are centred after a step shorter than this
 _IDLE = 1e-4  # a price that would move its entry by less than this share of its slack counts as zero
 
 
@@ -41,6 +42,8 @@ class State(NamedTuple):
         shift: the proximal weight, relative to the matrix's diagonal.
         damping: more of it, relative to the metric, where the curvature has understated the functions.
         attempt: whether to begin again, and how.
+        is_aligning: whether x is less exact than its objective, which a step towards the central path mends.
+        only_centers: whether the next step is one.
     """
 
     at: Iterate
@@ -49,6 +52,8 @@ class State(NamedTuple):
     shift: Array
     damping: Array
     attempt: attempts.Attempt
+    is_aligning: Array
+    only_centers: Array
 
     @property
     def x(self) -> Array:
@@ -60,9 +65,8 @@ def blank(model: Model) -> State:
     x, w = jnp.zeros_like(form.x0), jnp.zeros(model.entries.terms.size, form.dtype)
     pairs, zero = jnp.stack([w] * (4 if model.entries.has_prices else 2)), jnp.zeros((), w.dtype)
     cones = [segment.of(w) for segment in form.row_terms.general]
-    return State(
-        Iterate(x, w, pairs, pairs, cones, cones), Scales(x, w, zero), zero, zero, zero, attempts.first(model)
-    )
+    at, no = Iterate(x, w, pairs, pairs, cones, cones), jnp.zeros((), bool)
+    return State(at, Scales(x, w, zero), zero, zero, zero, attempts.first(model), no, no)
 
 
 def _inside(model: Model, x: Array, margin: Array) -> Array:
@@ -107,7 +111,7 @@ def init(model: Model, start: Point, earlier: State) -> State:
     softness, shift = (
         jnp.full((), value, form.dtype) for value in (model.eps**0.64, least_shift * model.eps)
     )
-    return State(at, scales, softness, shift, jnp.zeros_like(shift), attempt)
+    return State(at, scales, softness, shift, jnp.zeros_like(shift), attempt, *jnp.zeros(2, bool))
 
 
 class _Pass(NamedTuple):
@@ -122,15 +126,11 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     """One step. The `previous` point stands in for a new one at which the functions are not finite."""
     form, path = model.form, Linearized(model, *state[:5], state.attempt.is_probe)
     at, gap = path.at, path.at.gap
-
-    # Off the central path a cone's slack and price align only to the root of the gap: take turns.
-    only_centers = (
-        bool(path.blocks) & (gap < model.eps**0.5 * path.share @ at.x**2) & (state.attempt.steps % 2 == 1)
-    )
+    cost, only_centers = path.share @ at.x**2, state.only_centers
 
     def goal_after(guess: Iterate, reach: Array) -> Array:
         goal = gap * jnp.minimum(1, divide(at.moved(reach, guess).gap, gap)) ** 3
-        goal = jnp.maximum(goal, model.eps**1.7 * path.share @ at.x**2)
+        goal = jnp.maximum(goal, model.eps**1.7 * cost)
         if form.is_quadratic:
             return goal
         # The gap must not close faster than the curvature lets x follow.
@@ -170,8 +170,12 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     state = select(
         is_finite, state._replace(at=moved, softness=softness), state._replace(shift=30 * state.shift)
     )
+    # Off the central path a cone's slack and price align only to the root of the gap.
+    is_aligning = bool(path.blocks) & (moved.gap < _LATE * cost) & ~only_centers
     state = state._replace(
-        attempt=attempts.after_step(model, state.attempt, length, gap / path.pairs / state.scales.cost)
+        attempt=attempts.after_step(model, state.attempt, length, gap / path.pairs / state.scales.cost),
+        is_aligning=is_aligning,
+        only_centers=is_aligning & ((moved.gap < model.eps**0.5 * cost) | (length < _EASY)),
     )
     point = _rounded(path, state.at, previous)
     # The old multipliers balanced curved rows at another point, and a difference may leave a cone.

@@ -14,6 +14,7 @@ from pdsolve.methods.newton.stiffness import Stiffness
 from pdsolve.methods.newton.system import Local, Model
 from pdsolve.tracing.arrays import divide
 
+_ROUNDINGS = 10
 _FLOOR = 1e-2  # no variable counts as smaller than this share of the typical one
 
 
@@ -154,10 +155,9 @@ class Linearized:
         # How the multipliers would change if x stayed.
         rise = springs * (limits.fold(divide(target, at.price), -1) - self.gaps)
         urge = limits.net(self.weights * self.miss, rise)
-        # A cone's product is a sum that cancels, so rounding keeps it from falling as far as the others.
-        gap += sum(100 * local.model.eps * jnp.abs(s * z).sum() for s, z in zip(at.inner, at.outer))
         aims = [
-            s.aim(gap / self.pairs, *change) for s, *change in zip(self.scalings, guess.inner, guess.outer)
+            s.aim(gap / self.pairs + least, *change)
+            for s, least, *change in zip(self.scalings, self._least_products(), guess.inner, guess.outer)
         ]
         wanted = [b.unit * (aim + s) - w for b, aim, s, w in zip(self.blocks, aims, at.inner, self.cone_rows)]
         wanted_rows = with_blocks(-divide(urge, self.weights)[:m], self.blocks, wanted)
@@ -175,6 +175,16 @@ class Linearized:
         inner = [aim + s.unrotate(s.spread * change) for aim, s, change in zip(aims, self.scalings, turned)]
         outer = [-block.unit * block.segment.of(on_rows) for block in self.blocks]
         return Iterate(dx, jnp.where(limits.is_equality, dy, 0), slack, rise, inner, outer)
+
+    def _least_products(self) -> list[Array]:
+        """A cone's product is a sum that cancels, so rounding keeps it from falling as far as the others."""
+        return [
+            _ROUNDINGS
+            * self.local.model.eps
+            * b.cone.pool(jnp.abs(s * z), jnp.sum)
+            / s.shape[-1] ** (b.cone.axes - 1)
+            for b, s, z in zip(self.blocks, self.at.inner, self.at.outer)
+        ]
 
     def flatten(self, dx: Array) -> Array:
         """`dx` without what the curvature and the active rows resist."""

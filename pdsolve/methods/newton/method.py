@@ -178,6 +178,8 @@ class NewtonALM(Method):
         return state._replace(search=carry[0], reached=carry[1], x=carry[2].x, y=carry[2].y, metric=carry[3])
 
     def is_unsettled(self, form: StandardForm, state: State, tol: Array) -> Array | None:
+        if isinstance(state.search.inner, barrier.State) and state.search.inner.at.inner:
+            return state.search.inner.is_aligning
         if state.guess is None:
             return None
         return (state.guesses > 0) & (state.guess.misfit > 10 * tol)
@@ -205,7 +207,11 @@ def _original(conic: ConicForm, reached: Point, metric: Array) -> Point:
     form, (x, y) = conic.original, conic.restricted(reached)
     if conic.form is form or not form.regularizer.general:
         return Point(x, y)
-    terms, gradient, short = form.regularizer, form.lagrangian_gradient(x, y), form.regularizer.pool(1e-4 / metric)
+    terms, gradient, short = (
+        form.regularizer,
+        form.lagrangian_gradient(x, y),
+        form.regularizer.pool(1e-4 / metric),
+    )
     # A group whose weight barely exceeds its gradient vanishes slowly, and takes a long step to tell.
     long = divide(1e-3 * largest(x), terms.pool(jnp.abs(gradient), jnp.max))
     vanishes = terms.is_general & ~terms.is_set & (terms.prox(x - long * gradient, long) == 0)
@@ -235,7 +241,9 @@ def _search(
     )
     flattened = lambda: lax.fori_loop(0, 3, lambda _, dx: flatten(dx), direction.x)
     # As stated, a norm prices any ray. Its cone would refuse one that is just outside.
-    stated_ray = lambda: descent_ray(original, *(v[: original.n] for v in (before, flattened(), scales.variable)))
+    stated_ray = lambda: descent_ray(
+        original, *(v[: original.n] for v in (before, flattened(), scales.variable))
+    )
     ray = when(is_running_away, lambda _: jnp.pad(stated_ray(), (0, form.n - original.n)), search.rays.x)
     is_found = is_running_away & jnp.any(ray != 0)
     is_held = is_found & (jnp.arange(form.n) < original.n)  # holding a norm's top would change its price

@@ -125,11 +125,11 @@ class _Pass(NamedTuple):
 def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     """One step. The `previous` point stands in for a new one at which the functions are not finite."""
     form, path = model.form, Linearized(model, *state[:5], state.attempt.is_probe)
-    at, gap = path.at, path.at.gap
+    at, gap = path.at, path.open_gap(path.at)
     cost, only_centers = path.share @ at.x**2, state.only_centers
 
     def goal_after(guess: Iterate, reach: Array) -> Array:
-        goal = gap * jnp.minimum(1, divide(at.moved(reach, guess).gap, gap)) ** 3
+        goal = gap * jnp.minimum(1, divide(path.open_gap(at.moved(reach, guess)), gap)) ** 3
         goal = jnp.maximum(goal, model.eps**1.7 * cost)
         if form.is_quadratic:
             return goal
@@ -173,7 +173,7 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     # Off the central path a cone's slack and price align only to the root of the gap.
     is_aligning = bool(path.blocks) & (moved.gap < _LATE * cost) & ~only_centers
     state = state._replace(
-        attempt=attempts.after_step(model, state.attempt, length, gap / path.pairs / state.scales.cost),
+        attempt=attempts.after_step(model, state.attempt, length, at.gap / path.pairs / state.scales.cost),
         is_aligning=is_aligning,
         only_centers=is_aligning & ((moved.gap < model.eps**0.5 * cost) | (length < _EASY)),
     )

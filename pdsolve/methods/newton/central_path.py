@@ -129,6 +129,11 @@ class Linearized:
         self.scalings = [
             b.cone.scaling(s, b.cone.part(z)) for b, s, z in zip(self.blocks, at.inner, at.outer)
         ]
+        # A cone's product is a sum that cancels, so rounding keeps it from falling as far as the others.
+        self._floors = [
+            _ROUNDINGS * model.eps * b.cone.pool(jnp.abs(s * z), jnp.sum) / s.shape[-1] ** (b.cone.axes - 1)
+            for b, s, z in zip(self.blocks, at.inner, at.outer)
+        ]
         pooled = [block.compliance(compliance) for block in self.blocks]
         of_cones = [divide(1, s.spread + b.compliance(self.give)) for s, b in zip(self.scalings, self.blocks)]
         rows = with_blocks(self.weights[: form.m], self.blocks, of_cones)
@@ -157,7 +162,7 @@ class Linearized:
         urge = limits.net(self.weights * self.miss, rise)
         aims = [
             s.aim(gap / self.pairs + least, *change)
-            for s, least, *change in zip(self.scalings, self._least_products(), guess.inner, guess.outer)
+            for s, least, *change in zip(self.scalings, self._floors, guess.inner, guess.outer)
         ]
         wanted = [b.unit * (aim + s) - w for b, aim, s, w in zip(self.blocks, aims, at.inner, self.cone_rows)]
         wanted_rows = with_blocks(-divide(urge, self.weights)[:m], self.blocks, wanted)
@@ -176,15 +181,11 @@ class Linearized:
         outer = [-block.unit * block.segment.of(on_rows) for block in self.blocks]
         return Iterate(dx, jnp.where(limits.is_equality, dy, 0), slack, rise, inner, outer)
 
-    def _least_products(self) -> list[Array]:
-        """A cone's product is a sum that cancels, so rounding keeps it from falling as far as the others."""
-        return [
-            _ROUNDINGS
-            * self.local.model.eps
-            * b.cone.pool(jnp.abs(s * z), jnp.sum)
-            / s.shape[-1] ** (b.cone.axes - 1)
-            for b, s, z in zip(self.blocks, self.at.inner, self.at.outer)
-        ]
+    def open_gap(self, at: Iterate) -> Array:
+        """The part of the gap that steps can close."""
+        parts = zip(self.blocks, at.inner, at.outer, self._floors)
+        of_cones = (jnp.sum(s * z - floor * b.cone.center(s) ** 2) for b, s, z, floor in parts)
+        return sum((jnp.maximum(part, 0) for part in of_cones), jnp.sum(at.slack * at.price))
 
     def flatten(self, dx: Array) -> Array:
         """`dx` without what the curvature and the active rows resist."""

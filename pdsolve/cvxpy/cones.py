@@ -41,8 +41,11 @@ class Block(NamedTuple):
         return lambda x: product(x).reshape(shift.shape) + shift, self.cone
 
 
-def blocks_of(program: Any) -> list[Block]:
-    """One block for all the linear rows of a `ParamConeProg`, and one for each batch of cones."""
+def blocks_of(program: Any, is_row: np.ndarray | None = None) -> list[Block]:
+    """One block for the linear rows of a `ParamConeProg`, and one for each batch of cones.
+
+    `is_row` may leave out linear rows and whole exponential cones.
+    """
     dims, total, end = program.cone_dims, program.constr_size, 0
 
     def take(count: int) -> np.ndarray:
@@ -58,16 +61,18 @@ def blocks_of(program: Any) -> list[Block]:
         matrices.extend(take(constraint.size).reshape(shape, order="F").reshape(-1, *shape[-2:]))
     exponential, power = (take(3 * count).reshape(-1, 3) for count in (dims.exp, len(dims.p3d)))
     linear = np.concatenate([linear, *(rows[0] for rows in matrices if rows.size == 1)])
+    if is_row is not None:
+        linear, exponential = linear[is_row[linear]], exponential[is_row[exponential[:, 0]]]
 
     def plain(rows: np.ndarray, cone: Set | None, equalities: int = 0) -> Block:
-        return Block(_selection(rows, total), np.zeros(rows.shape), cone, equalities)
+        return Block(selection(rows, total), np.zeros(rows.shape), cone, equalities)
 
     def semidefinite(rows: np.ndarray) -> Block:
         # CVXPY means the symmetric part. Zeros on the diagonal would leave the cone no interior.
-        select = (_selection(rows, total) + _selection(rows.mT, total)) / 2
+        select = (selection(rows, total) + selection(rows.mT, total)) / 2
         return Block(select, (rows == _PADDING) * np.eye(rows.shape[-1]), PSDCone())
 
-    blocks = [plain(linear, None, dims.zero)]
+    blocks = [plain(linear, None, int(np.sum(linear < dims.zero)))]
     blocks += [plain(rows, SecondOrderCone()) for rows in batches(vectors)]
     blocks += [semidefinite(rows) for rows in batches(rows for rows in matrices if rows.size > 1)]
     blocks += [plain(exponential, ExponentialCone()), plain(power, PowerCone(np.array(dims.p3d)))]
@@ -94,7 +99,7 @@ def batches(cones: Iterable[np.ndarray]) -> list[np.ndarray]:
     return [np.concatenate(batch) for batch in found]
 
 
-def _selection(rows: np.ndarray, total: int) -> scipy.sparse.csr_array:
+def selection(rows: np.ndarray, total: int) -> scipy.sparse.csr_array:
     """The matrix that picks these entries from a vector, and gives zero for padding."""
     (places,) = np.nonzero(rows.ravel() != _PADDING)
     return scipy.sparse.csr_array((np.ones(places.size), (places, rows.ravel()[places])), (rows.size, total))

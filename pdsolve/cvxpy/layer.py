@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pdsolve.cvxpy.parametric import ParametricProgram
@@ -72,14 +73,20 @@ class Layer:
     ) -> None:
         _check(problem, parameters, variables, gp)
         reduced = Reduced(problem, gp)
-        self._parameters, self._program = list(parameters), ParametricProgram(reduced.program)
+        self._parameters, self._program = (
+            list(parameters),
+            ParametricProgram(reduced.program, reduced.is_added()),
+        )
         self._sources, self._duals = reduced.parameter_sources(self._parameters), reduced.duals()
         of_duals = {
             v.id: pick
             for c, picks in zip(problem.constraints, self._duals)
             for v, pick in zip(c.dual_variables, picks)
         }
-        self._picks = [(v.id in of_duals, of_duals.get(v.id) or reduced.variable(v)) for v in variables]
+        placed = lambda pick: pick._replace(places=np.where(pick.scale, self._program.place[pick.places], 0))
+        self._picks = [
+            (v.id in of_duals, of_duals.get(v.id) or placed(reduced.variable(v))) for v in variables
+        ]
         self._method, self._options, self._gp = method, {"tol": tol, "max_steps": max_steps}, gp
         self._sense = -1 if isinstance(problem.objective, cp.Maximize) else 1
         self._one, self._many = jax.jit(self._result), jax.jit(jax.vmap(self._result))
@@ -140,7 +147,7 @@ class Layer:
 
     def _result(self, solution: Solution) -> LayerSolution:
         with full_precision():
-            duals = self._program.duals(solution.multipliers.within, solution.x.dtype)
+            duals = self._program.duals(solution.multipliers, solution.x.dtype)
             undo = jnp.exp if self._gp else lambda v: v
             variables = tuple(
                 pick.of(duals) if is_dual else undo(pick.of(solution.x)) for is_dual, pick in self._picks

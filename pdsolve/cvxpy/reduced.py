@@ -11,6 +11,7 @@ from cvxpy.reductions import cvx_attr2constr as attributes
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.utilities import get_dual_values
+from cvxpy.transforms.partial_optimize import PartialProblem
 from jax import Array
 
 from pdsolve.cvxpy.solver import PDSolve, dual_value
@@ -67,6 +68,14 @@ class Reduced:
         )
         return Pick(np.maximum(labels - 1, 0).astype(np.int32), labels > 0)
 
+    def is_added(self) -> np.ndarray:
+        """Whether each entry of the program's x is CVXPY's own, and no part of the user's variables."""
+        hides_some = any(map(_is_partial, [self.problem.objective, *self.problem.constraints]))
+        is_added = np.full(self.program.x.size, not hides_some)
+        for places, is_used in map(self.variable, self.problem.variables()):
+            is_added[places[is_used]] = False
+        return is_added
+
     def duals(self) -> list[list[Pick]]:
         """Each constraint's dual variables, from the program's duals. Two trials show which goes where."""
         size = self.program.constr_size
@@ -87,6 +96,10 @@ class Reduced:
             twin.save_dual_value(solution.dual_vars[constraint.id])
             found.append([np.asarray(part.value, float) for part in twin.dual_variables])
         return found
+
+
+def _is_partial(node: Any) -> bool:
+    return isinstance(node, PartialProblem) or any(map(_is_partial, node.args))
 
 
 def flat_parameters(sources: list[tuple[int, np.ndarray, bool]], values: list[Array], dtype: Any) -> Array:

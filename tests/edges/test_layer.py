@@ -136,3 +136,44 @@ def test_mistakes_are_named():
         budget()(np.ones(4), 1.0)
     with pytest.raises(ValueError, match="batch axes must have one length"):
         budget()(np.ones((2, 3)), np.ones(5))
+
+
+@pytest.mark.filterwarnings("ignore:.*in log")
+def test_bounds_squares_and_entropies_are_presolved_and_keep_values_duals_and_slopes():
+    rng, x, p, q = np.random.default_rng(0), cp.Variable(3), cp.Variable(4), cp.Variable(4, nonneg=True)
+    R, prior, weight, cap = cp.Parameter((4, 3)), cp.Parameter(4), cp.Parameter(nonneg=True), cp.Parameter(3)
+    cost = cp.sum_squares(R @ x - p + 2) - weight * cp.sum(cp.log(1.3 - 2 * q)) - cp.sum(cp.entr(p))
+    cost += cp.sum(cp.kl_div(p, q)) + cp.sum(cp.rel_entr(q, prior))
+    rows = [2 * x <= cap, x >= -0.4, x[0] >= -0.3, p >= 0.15, q >= 0.21, cp.sum(p) == 1]
+    problem, parameters = cp.Problem(cp.Minimize(cost), rows), [R, prior, weight, cap]
+    values = [rng.normal(size=(4, 3)), rng.uniform(0.2, 4, 4), np.array(0.3), np.array([0.1, 0.2, 3])]
+    moves = [rng.normal(size=value.shape) for value in values]
+
+    def by_clarabel(step):
+        for parameter, value, move in zip(parameters, values, moves):
+            parameter.value = value + step * move
+        problem.solve(cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
+        return np.hstack([problem.value, x.value, p.value, q.value, *(row.dual_value for row in rows)])
+
+    def ours(*values):
+        found = layer.solve(*values)
+        assert found.solution.x.shape == (11,) and len(found.solution.multipliers.within) == 1
+        return jnp.hstack([found.objective, *found.variables, *found.duals])
+
+    layer = pds.cvxpy.Layer(problem, parameters, [x, p, q], tol=1e-9)
+    found, slope = jax.jvp(ours, values, moves)
+    assert_allclose(found, by_clarabel(0), atol=1e-4)
+    assert_allclose(slope, (by_clarabel(3e-3) - by_clarabel(-3e-3)) / 6e-3, atol=1e-2)
+    with pytest.warns(pds.ConvergenceWarning):
+        assert layer.solve(*values[:3], np.full(3, -1.0)).status == pds.Status.INFEASIBLE
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_an_entropy_layer_is_the_softmax_however_sharp(dtype):
+    p, score = cp.Variable(20, bounds=[0, 2]), cp.Parameter(20)
+    problem = cp.Problem(cp.Maximize(score @ p + cp.sum(cp.entr(p))), [cp.sum(p) == 1])
+    scores = np.geomspace(0.01, 1000, 24)[:, None] * np.random.default_rng(0).normal(size=(24, 20))
+    layer, move = Layer(problem, [score], [p]), np.cos(scores)
+    found = jax.jvp(lambda s: layer(s)[0], [scores.astype(dtype)], [move.astype(dtype)])
+    exact = jax.jvp(jax.nn.softmax, [scores], [move])
+    assert_allclose(found, exact, atol=3e-3 if dtype == np.float32 else 3e-5)

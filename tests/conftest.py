@@ -9,6 +9,7 @@ FLAGS = ["--xla_cpu_parallel_codegen_split_count=1", "--xla_backend_optimization
 if metadata.version("jaxlib").startswith("0.10."):
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
+os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"  # or the command would write to the home folder
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax  # noqa: E402

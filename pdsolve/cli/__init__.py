@@ -9,6 +9,7 @@ import threading
 from collections.abc import Iterator, Sequence
 
 from pdsolve.cli.arguments import BROKEN_PIPE, NOT_SOLVED, SOLVED, parser
+from pdsolve.cli.cache import caching
 
 __all__ = ["main"]
 
@@ -23,7 +24,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             if args.command == "demo":
                 from pdsolve.demo import demo
 
-                code = SOLVED if demo(args.instances, args.seed) else NOT_SOLVED
+                with caching(args.cache):
+                    code = SOLVED if demo(args.instances, args.seed) else NOT_SOLVED
             else:
                 from pdsolve.cli.solve import solve_files
 

@@ -54,6 +54,10 @@ def parser() -> argparse.ArgumentParser:
     add = demo.add_argument
     add("--instances", type=_whole(1), default=4096, metavar="N", help="how many networks (default: 4096)")
     add("--seed", type=_whole(0), default=0, metavar="N", help="the seed that draws them (default: 0)")
+    for command in solve, demo:
+        command.add_argument(
+            "--no-cache", dest="cache", action="store_false", help="keep no compiled programs on disk"
+        )
     return top
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import sys
+import threading
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -32,10 +33,21 @@ class Monitor:
         self.history = []
         style: dict[str, Any] = dict(bar_format="{l_bar}{bar}| {elapsed}{postfix}", leave=False, miniters=0)
         with tqdm(
-            total=100, desc=title, postfix="compiling", disable=not sys.stderr.isatty(), **style
+            total=100, desc=title, postfix="compiling and solving", disable=not sys.stderr.isatty(), **style
         ) as self.bar:
-            yield self.history
-            jax.effects_barrier()
+            is_done = threading.Event()
+            clock = threading.Thread(target=self._tick, args=(is_done,))
+            clock.start()
+            try:
+                yield self.history
+                jax.effects_barrier()
+            finally:
+                is_done.set()
+                clock.join()
+
+    def _tick(self, is_done: threading.Event) -> None:
+        while not is_done.wait(1):
+            self.bar.refresh()
 
     def __call__(self, steps: int, residuals: Any) -> None:
         self.history.append((steps, *residuals))

@@ -14,6 +14,7 @@ import numpy as np
 
 import pdsolve as pds
 from pdsolve.cli.arguments import BAD_INPUT, NOT_SOLVED, SOLVED
+from pdsolve.cli.cache import caching
 from pdsolve.cli.progress import History, Monitor, check_plot, plot
 from pdsolve.mps import MPSData, read_mps_data
 
@@ -64,16 +65,20 @@ def _solve_file(path: str, args: argparse.Namespace, monitor: Monitor) -> tuple[
 
     import jax  # only now, so that a bad file is refused at once
 
-    is_watched = args.plot is not None or sys.stderr.isatty()
     with (
+        caching(args.cache) as is_cached,
         jax.enable_x64(True),
         warnings.catch_warnings(action="ignore", category=pds.ConvergenceWarning),  # the report says it
         monitor.watching(Path(path).name) as history,
     ):
+        # JAX keeps no program that reports to the host.
+        is_watched = args.plot is not None or (sys.stderr.isatty() and not is_cached)
         start, method = time.perf_counter(), getattr(pds, args.method)()
         options = dict(tol=args.tol, max_steps=args.max_steps, progress=is_watched and monitor)
         solution = jax.device_get(pds.solve(data.problem(), method, **options))
         seconds = time.perf_counter() - start
+        if not is_watched:
+            monitor(int(solution.steps), solution.residuals)
     return _report(path, data, solution, seconds), history
 
 

@@ -1,0 +1,59 @@
+"""What a first call costs: the length of the traced programs, and the cache between processes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from common import output_of, python
+
+import pdsolve as pds
+from pdsolve.tracing.capture import equations
+
+DATA = np.linspace(1, 2, 12)
+
+
+def quadratic(d):
+    return pds.Problem(lambda x: jnp.sum((jnp.cumsum(x) - d) ** 2), 0 * d, inequality=lambda x: d @ x - 1)
+
+
+def utility(d):
+    return pds.Problem(lambda x: -d @ jnp.log(x), d, inequality=lambda x: jnp.cumsum(x) - d, bounds=(0, 9))
+
+
+def kinked(d):
+    return pds.Problem(lambda x: jnp.abs(x - d).max(), 0 * d, inequality=lambda x: jnp.linalg.norm(x) - 1)
+
+
+# Compilation takes time in proportion. Lower a budget when a change makes room.
+@pytest.mark.parametrize(
+    "build, solve, gradient", [(quadratic, 5800, 7300), (utility, 5800, 7400), (kinked, 8500, 12500)]
+)
+def test_programs_stay_within_their_budgets_of_operations(build, solve, gradient):
+    loss = lambda d: pds.solve(build(d)).x.sum()
+    counts = [sum(1 for _ in equations(jax.make_jaxpr(fn)(DATA))) for fn in (loss, jax.grad(loss))]
+    assert solve / 2 < counts[0] <= solve and counts[0] < counts[1] <= gradient
+
+
+SCRIPT = """
+import sys, jax, jax.numpy as jnp, pdsolve as pds
+from pdsolve.cli import main
+misses = []
+jax.monitoring.register_event_listener(lambda name, **_: name.endswith("cache_misses") and misses.append(name))
+assert main(["solve", sys.argv[1]]) == 0
+jax.config.update("jax_compilation_cache_dir", sys.argv[2])
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+cost = lambda x: jnp.abs(x - jnp.arange(3)).max() + jnp.linalg.norm(x) / 9 + x @ x
+assert pds.solve(pds.Problem(cost, jnp.zeros(3))).converged
+print(len(misses))
+"""
+
+
+def test_a_second_process_compiles_nothing(tmp_path):
+    (file := tmp_path / "a.mps").write_text("ROWS\n N c\n G r\nCOLUMNS\n x c 1 r 1\nRHS\n b r 2\nENDATA\n")
+    settings = dict(JAX_ENABLE_COMPILATION_CACHE="true", XDG_CACHE_HOME=str(tmp_path))
+    run = lambda seed: output_of(
+        python("-c", SCRIPT, file, tmp_path / "own", PYTHONHASHSEED=seed, **settings)
+    )
+    first, second = (int(run(seed).split()[-1]) for seed in "12")
+    assert first > 1 and second == 0
+    assert any((tmp_path / "pdsolve").iterdir())

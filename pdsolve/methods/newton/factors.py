@@ -21,6 +21,7 @@ from pdsolve.tracing.arrays import select
 
 _REFINEMENTS = 4
 _ACCURACY = 1e-4  # the share of the forces that a solve may leave unbalanced
+_UNSTABLE = 1e2 / _ACCURACY**2
 
 Inverse = Callable[[Array, Array], tuple[Array, Array]]
 
@@ -66,7 +67,10 @@ class _Attempt(NamedTuple):
 def refined(
     local: Local, stiffness: Stiffness, diagonal: Array, inverse: Inverse, weights: tuple[Array, Array]
 ) -> Inverse:
-    """Iterative refinement, for as long as it shrinks the residual's squares under these `weights`."""
+    """Iterative refinement, for as long as it shrinks the residual's squares under these `weights`.
+
+    It gives NaN if the factors have made the residual far larger than it was.
+    """
     J = local.jacobian
     size = lambda a, b: weights[0] @ a**2 + weights[1] @ b**2
 
@@ -83,6 +87,6 @@ def refined(
         enough = _ACCURACY**2 * size(a, b)
         first = _Attempt(jnp.zeros_like(a), jnp.zeros_like(b), a, b, jnp.full((), jnp.inf, a.dtype))
         last = lax.while_loop(lambda carry: carry[2], improve, (first, jnp.int32(0), jnp.ones((), bool)))[0]
-        return last.dx, last.v
+        return jnp.where(last.error <= _UNSTABLE * enough, last.dx, jnp.nan), last.v
 
     return solve

@@ -23,7 +23,7 @@ _SPREAD = 6  # the Gram matrix of a random square matrix has 2
 
 @dataclasses.dataclass(frozen=True)
 class Auto(Method):
-    """The default: `RescaledLALM`, then `NewtonALM` where that is the faster way to finish.
+    """The default: `RescaledLALM`, then `NewtonALM` where that is the faster way to finish. Both read kinks.
 
     The first-order steps hand over once their rate so far promises more work than a Newton solve. They
     are skipped for a small quadratic program with a strongly coupled Hessian, and after a warm start from

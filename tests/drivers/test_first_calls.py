@@ -38,7 +38,8 @@ SCRIPT = """
 import sys, jax, jax.numpy as jnp, pdsolve as pds
 from pdsolve.cli import main
 misses = []
-jax.monitoring.register_event_listener(lambda name, **_: name.endswith("cache_misses") and misses.append(name))
+listen = lambda name, **_: name.endswith("cache_misses") and misses.append(name)
+jax.monitoring.register_event_listener(listen)
 assert main(["solve", sys.argv[1]]) == 0
 jax.config.update("jax_compilation_cache_dir", sys.argv[2])
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

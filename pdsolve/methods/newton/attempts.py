@@ -12,7 +12,7 @@ from jax import Array
 
 from pdsolve.methods.newton.system import Model
 
-_BLOCKED, _JAMS = 0.05, 5  # so many steps in a row that are shorter than this make a jam
+_BLOCKED, _JAMS = 0.05, 10  # so many steps in a row that are shorter than this make a jam
 _RISE = 1e4  # of the gap over its least, which shows that the multipliers diverge
 _LONGEST_FIRST, _LONGEST_PROBE = 80, 50
 
@@ -58,6 +58,6 @@ def after_step(model: Model, old: Attempt, length: Array, gap: Array) -> Attempt
     jams, steps = jnp.where((gap > model.eps**0.7) & ~(length > _BLOCKED), old.jams + 1, 0), old.steps + 1
     is_jammed = (jams >= _JAMS) & (old.width < model.eps**-0.45)
     is_doubtful = (old.number == 1) & ((gap > _RISE * old.least_gap) | (steps >= _LONGEST_FIRST))
-    has_probed = (steps >= _LONGEST_PROBE) | (jams >= 2 * _JAMS) | (gap < model.eps**1.5) | ~(length > 0)
+    has_probed = (steps >= _LONGEST_PROBE) | (jams >= _JAMS) | (gap < model.eps**1.5) | ~(length > 0)
     is_over = jnp.where(old.is_probe, has_probed, is_jammed | is_doubtful)
     return old._replace(steps=steps, jams=jams, least_gap=jnp.minimum(gap, old.least_gap), is_over=is_over)

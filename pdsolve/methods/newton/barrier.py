@@ -177,7 +177,7 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
         is_aligning=is_aligning,
         only_centers=is_aligning & ((moved.gap < model.eps**0.5 * cost) | (length < _EASY)),
     )
-    point = _rounded(path, state.at, previous)
+    point = _rounded(path, state.at, previous, model.eps * state.scales.variable)
     # The old multipliers balanced curved rows at another point, and a difference may leave a cone.
     is_straight = ~state.attempt.is_probe & (form.rows_structure.affine and not path.blocks)
     excess = path.local.values - clip(path.local.values, path.limits.low, path.limits.high)
@@ -185,7 +185,7 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     return state, Outcome(point, Point(move.x, ray[: form.m]), path.metric, path.flatten)
 
 
-def _rounded(path: Linearized, at: Iterate, previous: Point) -> Point:
+def _rounded(path: Linearized, at: Iterate, previous: Point, noise: Array) -> Point:
     """The iterate, with the smaller of each slack and price set to zero once it is far the smaller."""
     form, entries, limits, compliance = path.form, path.local.entries, path.limits, path.compliance
     is_idle = (compliance * at.price[:2] < _IDLE * at.slack[:2]) & (limits.slopes == jnp.inf) | path.is_flat
@@ -197,4 +197,6 @@ def _rounded(path: Linearized, at: Iterate, previous: Point) -> Point:
     y = with_blocks(limits.net(at.held, jnp.where(is_idle, 0, at.price[:2])), path.blocks, prices)
     short = _IDLE / path.metric
     snapped = form.prox(at.x + short * entries.on_x(limits.net(at.held, at.price)), short)
+    kink = form.clip(clip(snapped, *form.regularizer.pieces[:2]))  # the gap's floor can keep x just off it
+    snapped = jnp.where(jnp.abs(snapped - kink) < noise, kink, snapped)
     return Point(entries.first_in_domain(snapped, form.project(at.x), previous.x), y[: form.m])

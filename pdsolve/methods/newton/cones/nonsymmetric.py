@@ -25,6 +25,12 @@ def _triple(*entries: Array) -> Array:
     return lax.concatenate(entries, entries[0].ndim - 1)
 
 
+def _across(z: Array, s: Array) -> Array:
+    """A vector at right angles to both. At the cone's center they are parallel, and have no cross product."""
+    cross, (u, v, w) = jnp.cross(z, s), _entries(z)
+    return jnp.where(dot(cross, cross) > 1e-6 * dot(z, s) ** 2, cross, _triple(-w, jnp.zeros_like(v), u))
+
+
 def _root(fn: Callable[[Array], Array], value: Array, guess: Array) -> Array:
     def improve(_: int, q: Array) -> Array:
         here, slope = jax.jvp(fn, (q,), (jnp.ones_like(q),))
@@ -60,7 +66,7 @@ class _Nonsymmetric(Cone):
         stiffen = lambda v: -mu * price_change(v)
 
         # W maps z to s, and z's distance from the central path to that of s. On the path, any pair will do.
-        ds, dz, tangent = s - mu * s_shadow, z - mu * z_shadow, jnp.cross(z_shadow, s)
+        ds, dz, tangent = s - mu * s_shadow, z - mu * z_shadow, _across(z_shadow, s)
         noise = 1e3 * float(jnp.finfo(s.dtype).eps) * dot(jnp.abs(s), jnp.abs(z))
         ds, dz = select(dot(ds, dz) > 1e-6 * mu + noise, (ds, dz), (tangent, stiffen(tangent)))
         ds -= dot(ds, z) / (3 * mu) * s

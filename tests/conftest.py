@@ -5,10 +5,11 @@ import os
 from importlib import metadata
 
 # Nearly all of the suite's time is compilation, which these flags shorten. Subprocesses inherit them.
-FLAGS = ["--xla_cpu_parallel_codegen_split_count=1", "--xla_backend_optimization_level=1"]
+FLAGS = ["--xla_cpu_parallel_codegen_split_count=1"]
 if metadata.version("jaxlib").startswith("0.10."):
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(FLAGS))
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "true")
 os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"  # or the command would write to the home folder
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -36,12 +37,3 @@ def compilations(caplog):
             yield lambda: [r.getMessage()[:80] for r in caplog.records if "Compiling" in r.getMessage()]
 
     return watch
-
-
-@pytest.fixture(scope="module")
-def quick_compilation():
-    """For modules whose programs are long and run only a few times."""
-    before = jax.config.read("jax_disable_most_optimizations")
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", before)

@@ -17,7 +17,6 @@ TARGETS = np.random.default_rng(0).normal(size=(24, 3))
 ANSWERS = projected_under_the_plane(TARGETS)
 COLLECTIVE = re.compile(r"= (.*?) (all-gather|all-reduce|all-to-all|collective-permute)(?:-start)?\(")
 FIRST_ORDER = pds.RescaledLALM()
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
 def spread(array, kind=AxisType.Auto):

@@ -13,7 +13,6 @@ from pdsolve.drivers.batching.stream import Stream
 
 TARGETS = np.random.default_rng(0).normal(size=(1001, 3))
 ANSWERS = projected_under_the_plane(TARGETS)
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
 def test_any_length_and_new_data_share_one_program(compilations):

@@ -17,7 +17,6 @@ from pdsolve import prox, sets
 
 MODES = {"forward": jax.jacfwd, "reverse": jax.jacrev}
 both_modes = pytest.mark.parametrize("mode", MODES)
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
 class Cusp(prox.Term):

@@ -5,13 +5,11 @@ import copy
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from common import output_of, projected_under_the_plane, python, under_a_plane
 from numpy.testing import assert_allclose
 
 import pdsolve as pds
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 TARGET = np.array([1.0, 2, 3])
 METHOD = pds.RescaledLALM()
 

@@ -11,7 +11,6 @@ from numpy.testing import assert_allclose
 import pdsolve as pds
 from pdsolve.linalg.minres import minres
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 METHOD = pds.RescaledLALM()
 
 

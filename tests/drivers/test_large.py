@@ -13,8 +13,6 @@ import pdsolve as pds
 from pdsolve.form import standard as form
 from pdsolve.linalg import operators
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 
 def test_a_sparse_network_closes_its_duality_gap():
     routes, capacity, weights = sparse_network(20_000)

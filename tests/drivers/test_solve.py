@@ -12,7 +12,6 @@ from numpy.testing import assert_allclose
 import pdsolve as pds
 
 CAPACITY = np.array([10.0, 8, 8])
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
 @pytest.mark.parametrize("dtype, accuracy", [("f8", 1e-5), ("f4", 2e-3)])

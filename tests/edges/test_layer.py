@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 import pdsolve as pds
 from pdsolve.cvxpy import Layer
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 TIGHT = dict(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
 
 

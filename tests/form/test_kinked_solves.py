@@ -4,7 +4,6 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 from common import distance_to, solved, unsolved
 from jax import lax
 from jax.numpy.linalg import eigvalsh, norm
@@ -12,7 +11,6 @@ from numpy.testing import assert_allclose
 
 import pdsolve as pds
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 TARGET = np.array([3.0, -2, 0.5, -0.25])
 
 

@@ -13,7 +13,6 @@ import pdsolve as pds
 from pdsolve.form.lifting.solutions import lifting_of
 from pdsolve.form.standard import StandardForm
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 A, W = np.random.default_rng(0).normal(size=(6, 6)), np.arange(1.0, 7)
 matrix = lambda x: (A @ x).reshape(2, 3)
 symmetric = lambda x: jnp.diag(x[:3]) + x[3:, None] + x[3:]

@@ -10,8 +10,6 @@ from jax import lax
 import pdsolve as pds
 from pdsolve.linalg.sparse import entries
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 N = 24
 RNG = np.random.default_rng(0)
 POINT = RNG.uniform(0.5, 1.5, N)

@@ -11,8 +11,6 @@ from numpy.testing import assert_allclose
 import pdsolve as pds
 from pdsolve import sets
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 
 @pytest.mark.parametrize("linear_solver", ["dense", "sparse"])
 def test_every_cone_in_one_problem(linear_solver):

@@ -31,7 +31,6 @@ METHODS = [
     (pds.PIG(), 0.1),
 ]
 EACH = pytest.mark.parametrize("method, accuracy", METHODS, ids=[type(m).__name__ for m, _ in METHODS])
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 
 
 def problem_for(method, target):

@@ -9,8 +9,6 @@ from numpy.testing import assert_allclose
 
 import pdsolve as pds
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 
 def network():
     """Rates (2, 3.2, 4.8) at the prices (0.5, 0, 0.125)."""

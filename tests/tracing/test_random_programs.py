@@ -14,7 +14,6 @@ from pdsolve.tracing.hoisting import hoisted
 from pdsolve.tracing.program import Traced
 from pdsolve.tracing.structure import analyze
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
 N = 4
 UNARY = [
     lambda u, w: w * u,

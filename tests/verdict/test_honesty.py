@@ -11,8 +11,6 @@ from scipy.special import softmax
 
 import pdsolve as pds
 
-pytestmark = pytest.mark.usefixtures("quick_compilation")
-
 
 @pytest.mark.parametrize("pinned", [1e9, 1e12])
 def test_one_large_variable_excuses_no_other_row(pinned):

@@ -20,7 +20,7 @@ from pdsolve.tracing.kernels import in_few_kernels
 
 _SMALL_ENTRIES = 2**17  # matrices up to this size are formed whatever the problem is made of
 _LARGEST_FACTORED = 1500  # variables plus rows, for a problem whose data are dense already
-_REFINEMENTS = 30
+_REFINEMENTS, _CONJUGATE_STEPS = 30, 500
 
 
 class ProxSlope:
@@ -143,11 +143,11 @@ class TangentSystem(NamedTuple):
         return minres(lambda u: scale * self.product(scale * u), rhs, tol, budget)
 
     def _sparse(self, plan: TangentPlan, scale: Array, rhs: Array, tol: Array) -> Array:
-        """Refines with regularized sparse factors, and leaves a system that is all but singular to MINRES."""
+        """Preconditions with regularized sparse factors, and leaves an inconsistent system to MINRES."""
         product = lambda u: scale * self.product(scale * u)
         shift = jnp.where(jnp.arange(rhs.size) < self.primal.step.size, 1, -1) * _shift(rhs.dtype)
         factors = ldl.factor(plan.factors, join([plan.pattern.values(product, product), shift], rhs.dtype))
-        found, error = _refine(product, partial(ldl.solve, plan.factors, factors), rhs, tol)
+        found, error = _conjugate_residuals(product, partial(ldl.solve, plan.factors, factors), rhs, tol)
         is_stalled = ~(error <= tol) & jnp.isfinite(rhs).all() & rhs.any()
         return when(is_stalled, lambda _: self._iterated(scale, rhs, tol), found)
 
@@ -239,4 +239,28 @@ def _refine(product: Product, inverse: Product, rhs: Array, tol: Array) -> tuple
     infinity = jnp.full((), jnp.inf, rhs.dtype)
     start: tuple[Array, ...] = jnp.zeros_like(rhs), rhs, infinity, infinity, jnp.int32(0)
     found, _, error, *_ = lax.while_loop(pays, improve, start)
+    return found, error
+
+
+def _conjugate_residuals(product: Product, inverse: Product, rhs: Array, tol: Array) -> tuple[Array, Array]:
+    """Like `_refine`, but it also resolves eigenvalues below the factors' shift, which a long chain has."""
+
+    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        found, residual, last_move, last_image, error, _, count = carry
+        move = inverse(residual)
+        image = product(move)
+        overlap = divide(image @ last_image, last_image @ last_image)
+        move, image = move - overlap * last_move, image - overlap * last_image
+        is_null = image @ image < (1e3 * float(jnp.finfo(rhs.dtype).eps)) ** 2 * (move @ move)
+        length = jnp.where(is_null, 0, divide(residual @ image, image @ image))
+        residual -= length * image
+        return found + length * move, residual, move, image, jnp.linalg.norm(residual), error, count + 1
+
+    def pays(carry: tuple[Array, ...]) -> Array:
+        *_, error, before, count = carry
+        return (count == 0) | ((error > tol) & (error < 0.9999 * before) & (count < _CONJUGATE_STEPS))
+
+    zero, infinity = jnp.zeros_like(rhs), jnp.full((), jnp.inf, rhs.dtype)
+    start: tuple[Array, ...] = zero, rhs, zero, zero, infinity, infinity, jnp.int32(0)
+    found, *_, error, _, _ = lax.while_loop(pays, improve, start)
     return found, error

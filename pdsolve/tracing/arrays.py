@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
 T = TypeVar("T")
 PyTree = Any
@@ -122,9 +123,10 @@ def when(condition: Array, update: Callable[[T], T], value: T) -> T:
     Under `vmap` a `lax.cond` always runs both branches. This loop of at most one turn runs only if
     some lane needs it. It cannot be differentiated in reverse.
     """
-    return lax.while_loop(lambda c: c[0], lambda c: (jnp.zeros_like(c[0]), update(c[1])), (condition, value))[
-        1
-    ]
+    turn = lambda carry: (jnp.zeros_like(carry[0]), update(carry[1]))
+    _, result = lax.while_loop(lambda carry: carry[0], turn, (condition, value))
+    # Under `vmap`, XLA would move whatever does not depend on `value` out of the loop, and always run it.
+    return set_xla_metadata(result, _xla_disable_loop_instr_hoisting="true")
 
 
 class Layout:

@@ -31,8 +31,9 @@ _FEWEST_OPS = 4
 _CONTROL = frozenset({"cond", "scan", "while"})
 _SUMS = frozenset({"argmax", "argmin", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"})
 _OTHERS = frozenset({"empty", "empty2", "iota", "jit", "rem", "shift_right_logical", "stop_gradient", "xor"})
+_MARKS = frozenset({"platform_index", "xla_metadata_value"})
 _SERVICES = frozenset({"device_put", "reshard", "scatter", "sharding_constraint", "stored"})
-_PLAIN = (ELEMENTWISE | REARRANGING | _CONTROL | _OTHERS | {*CUSTOM_RULES, "platform_index"}) - _SERVICES
+_PLAIN = (ELEMENTWISE | REARRANGING | _CONTROL | _OTHERS | {*CUSTOM_RULES, *_MARKS}) - _SERVICES
 
 
 def in_few_kernels(fn: Callable[[], Any]) -> Any:

@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-newest lint docs bench
+.PHONY: demo test test-long test-newest lint docs bench
 
 demo: $(VENV)/.core
 	$(BIN)/pdsolve demo
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist worksteal
+	$(BIN)/pytest -n 2 --dist worksteal -m "not long"
+
+test-long: $(VENV)/.dev
+	$(BIN)/pytest -n 2 --dist worksteal -m long
 
 # The parts that read JAX's programs, on the newest release that this Python can get.
 test-newest:

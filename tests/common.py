@@ -70,3 +70,8 @@ def output_of(process, timeout=600):
         process.kill()
     assert process.returncode == 0, output
     return output
+
+
+def long(*values):
+    """A case of a parametrized test that only `make test-long` runs."""
+    return pytest.param(*values, marks=pytest.mark.long)

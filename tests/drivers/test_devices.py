@@ -6,12 +6,14 @@ import pytest
 from common import ROOT, output_of, python
 
 
+@pytest.mark.long
 def test_four_devices():
     assert " passed" in output_of(
         python("-m", "pytest", "-q", ROOT / "tests/drivers/on_four_devices.py", devices=4)
     )
 
 
+@pytest.mark.long
 def test_two_processes_on_loopback():
     # Gloo listens wherever this machine's name leads, whatever address the coordinator is given.
     try:

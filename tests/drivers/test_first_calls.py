@@ -49,6 +49,7 @@ print(len(misses))
 """
 
 
+@pytest.mark.long
 def test_a_second_process_compiles_nothing(tmp_path):
     (file := tmp_path / "a.mps").write_text("ROWS\n N c\n G r\nCOLUMNS\n x c 1 r 1\nRHS\n b r 2\nENDATA\n")
     settings = dict(JAX_ENABLE_COMPILATION_CACHE="true", XDG_CACHE_HOME=str(tmp_path))

@@ -14,6 +14,7 @@ from pdsolve.form import standard as form
 from pdsolve.linalg import operators
 
 
+@pytest.mark.long
 def test_a_sparse_network_closes_its_duality_gap():
     routes, capacity, weights = sparse_network(20_000)
     solution = solved(pds.problems.network_utility(routes, capacity, weights))
@@ -33,6 +34,7 @@ def test_a_matrix_of_several_bands_multiplies_as_in_scipy(shape):
     assert_allclose(y @ pds.Sparse(matrix), y @ matrix, atol=1e-12)
 
 
+@pytest.mark.long
 def test_memory_is_linear_in_the_size_gradient_included():
     n = 30_000
     differences = sp.diags([1.0, -1.0], [0, 1], (n - 1, n))
@@ -45,6 +47,7 @@ def test_memory_is_linear_in_the_size_gradient_included():
 
 
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.long
 def test_each_family_with_nothing_but_products(name, monkeypatch):
     """As if its functions were opaque and too large to form, so that every norm is probed."""
     monkeypatch.setattr(form, "_DENSE_ENTRIES", 0)

@@ -97,6 +97,7 @@ def test_stepping_one_at_a_time_is_the_method_that_solve_runs():
     assert_allclose(trace.last.recorded, trace.last.x @ ROUTES.T)
 
 
+@pytest.mark.long
 def test_warm_starts_as_the_carry_of_a_scan():
     capacities = CAPACITY * np.array([1, 1, 1.001, 0.5])[:, None]
 

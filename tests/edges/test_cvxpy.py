@@ -28,11 +28,13 @@ from pdsolve.cvxpy.solver import _problem
     ],
     ids=lambda check: check.__name__,
 )
+@pytest.mark.long
 def test_cvxpys_own_problems(check):
     check(PDSolve())
 
 
 @pytest.mark.filterwarnings("ignore:.*dimension greater than 2")
+@pytest.mark.long
 def test_every_kind_of_constraint_matches_clarabel_in_float32_mode():
     rng = np.random.default_rng(0)
     x, Y, Z = cp.Variable(8, bounds=[-0.1, None]), cp.Variable((3, 3)), cp.Variable((2, 2, 2))
@@ -112,6 +114,7 @@ def disc():
     return cp.Problem(cp.Minimize(x[0] + 2 * x[1]), [x >= floor, cp.SOC(1, x)]), floor
 
 
+@pytest.mark.long
 def test_warm_starts_survive_a_new_solver_object(disc):
     problem, floor = disc
 

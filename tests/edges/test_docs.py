@@ -33,6 +33,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.long
 def test_notebooks_run_and_hold_their_figures(path, tmp_path, monkeypatch):
     def figures(notebook):
         return sum(

@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from common import long
 from numpy.testing import assert_allclose
 
 import pdsolve as pds
@@ -53,7 +54,7 @@ def by_clarabel(problem, parameters, variables, values, gp):
 
 
 @pytest.mark.filterwarnings("ignore:.*(sparse|inaccurate)")
-@pytest.mark.parametrize("model", [quadratic, conic, geometric])
+@pytest.mark.parametrize("model", [long(quadratic), conic, long(geometric)])
 def test_values_duals_and_derivatives_are_those_of_cvxpy(model):
     (problem, parameters, variables, values), gp = model(), model is geometric
     layer = Layer(problem, parameters, variables, gp=gp, tol=1e-8, method=pds.NewtonALM())
@@ -138,6 +139,7 @@ def test_mistakes_are_named():
 
 
 @pytest.mark.filterwarnings("ignore:.*in log")
+@pytest.mark.long
 def test_bounds_squares_and_entropies_are_presolved_and_keep_values_duals_and_slopes():
     rng, x, p, q = np.random.default_rng(0), cp.Variable(3), cp.Variable(4), cp.Variable(4, nonneg=True)
     R, prior, weight, cap = cp.Parameter((4, 3)), cp.Parameter(4), cp.Parameter(nonneg=True), cp.Parameter(3)
@@ -168,6 +170,7 @@ def test_bounds_squares_and_entropies_are_presolved_and_keep_values_duals_and_sl
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.long
 def test_an_entropy_layer_is_the_softmax_however_sharp(dtype):
     p, score = cp.Variable(20, bounds=[0, 2]), cp.Parameter(20)
     problem = cp.Problem(cp.Maximize(score @ p + cp.sum(cp.entr(p))), [cp.sum(p) == 1])

@@ -48,6 +48,7 @@ def test_matrices_that_would_take_products_to_form_are_not_formed():
 
 @pytest.mark.parametrize("method", [pds.RescaledLALM(), pds.NewtonALM()])
 @pytest.mark.parametrize("dtype, distance, error", [(np.float64, 100, 1e-4), (np.float32, 10, 2e-3)])
+@pytest.mark.long
 def test_lowest_point_of_a_far_ellipsoid(method, dtype, distance, error):
     Q, c = matrices(1)
     Q, slope, center = Q[0].astype(dtype), c[0].astype(dtype), distance * c[1].astype(dtype)

@@ -5,14 +5,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import solved, unsolved
+from common import long, solved, unsolved
 from numpy.testing import assert_allclose
 
 import pdsolve as pds
 from pdsolve import sets
 
 
-@pytest.mark.parametrize("linear_solver", ["dense", "sparse"])
+@pytest.mark.parametrize("linear_solver", [long("dense"), "sparse"])
 def test_every_cone_in_one_problem(linear_solver):
     rng = np.random.default_rng(0)
     cost, G, S = rng.normal(size=8), rng.normal(size=(6, 8)), rng.normal(size=(3, 3, 8))

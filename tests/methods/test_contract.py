@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from common import three_flows
+from common import long, three_flows
 from numpy.testing import assert_allclose
 
 import pdsolve as pds
@@ -54,7 +54,7 @@ def test_every_public_method_is_listed():
 
 
 @EACH
-@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("dtype", [long("f4"), "f8"])
 @pytest.mark.filterwarnings("ignore::pdsolve.ConvergenceWarning")
 def test_jit_vmap_and_pytrees(method, accuracy, dtype):
     """float32 goes through `solve`, and float64 through `run`."""
@@ -92,6 +92,7 @@ def test_the_exported_gradient_of_a_wide_batch():
 
 
 @pytest.mark.parametrize("term, platform", [(pds.prox.Nuclear(0.1), "cuda"), (pds.prox.LInf(0.1), "tpu")])
+@pytest.mark.long
 def test_the_exported_gradient_through_cones(term, platform):
     def loss(target):
         cones = [(lambda X: X, pds.sets.PSDCone()), (lambda X: X[0], pds.sets.SecondOrderCone())]

@@ -138,6 +138,7 @@ def test_pig_step_for_step_and_its_refusal():
 
 
 @pytest.mark.parametrize("method, tol", [(pds.PDIG(), 0.02), (pds.PDSG(), 0.05), (pds.AIRIG(), 0.05)])
+@pytest.mark.long
 def test_defaults_cope_with_sets_penalties_and_units_in_float32(method, tol):
     radii, targets = np.float32([0.6, 5, 0.9]), np.float32(2 * C[:2, 0])
     x = cp.Variable(N)

@@ -159,6 +159,7 @@ def test_alm_takes_exact_steps_and_has_their_derivative():
 
 
 @pytest.mark.parametrize("method", [pds.LALM, functools.partial(pds.BLALM, 2)], ids=["LALM", "BLALM"])
+@pytest.mark.long
 def test_a_run_with_fixed_steps_has_a_reverse_derivative(method):
     def loss(scale):
         rows = pds.Composite(lambda u, x: u @ u - scale, scale * np.eye(3))
@@ -170,6 +171,7 @@ def test_a_run_with_fixed_steps_has_a_reverse_derivative(method):
 
 
 @pytest.mark.parametrize("method", [pds.LALM(), pds.BLALM(3), pds.ALM()], ids=lambda m: type(m).__name__)
+@pytest.mark.long
 def test_defaults_cope_with_every_kind_of_row_and_with_units_in_float32(method):
     target = np.random.default_rng(0).standard_normal((3, 2)).astype(np.float32) * 2
     u, w = cp.Variable((3, 2)), cp.Variable()

@@ -65,6 +65,7 @@ def test_cones_and_a_simplex():
     assert_allclose(pds.solve(problem, NEWTON).objective, clarabel(C @ x, constraints), rtol=1e-5)
 
 
+@pytest.mark.long
 def test_conjugate_gradients_form_no_matrix():
     n = 100_000
     target = jnp.sin(jnp.arange(n))

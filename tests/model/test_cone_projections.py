@@ -91,6 +91,7 @@ def test_derivatives_are_finite_everywhere_and_match_differences(kind, dtype):
     assert_allclose(second @ direction, difference(jax.jit(jax.vmap(jax.jacfwd(one)))), atol=2e-3)
 
 
+@pytest.mark.long
 def test_a_solve_and_its_derivative_pass_through_both_cones():
     def answer(scores, alpha):
         """The softmax as the most entropy, and a household's purchases at the prices 1 and 2."""

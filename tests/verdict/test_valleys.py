@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from common import long
 
 import pdsolve as pds
 
@@ -28,7 +29,7 @@ def trend(seed, offset, dtype):
     return np.c_[np.ones(30), offset + time, others].astype(dtype), y.astype(dtype)
 
 
-@pytest.mark.parametrize("extra", EXTRAS)
+@pytest.mark.parametrize("extra", [name if name == "equality" else long(name) for name in EXTRAS])
 @pytest.mark.parametrize(
     "dtype, tol, easy, hard, error",
     [(np.float32, 1e-4, [10], [2020, 1e4, 3e4], 0.03), (np.float64, 1e-6, [2020, 1e5], [1e6, 1e9], 1e-4)],
@@ -48,6 +49,7 @@ def test_a_solved_fit_is_the_best_one_but_for_rounding(dtype, tol, easy, hard, e
                 assert np.sum((X @ w - y) ** 2) - best < min(error * best, 30 * tol * best + 8 * rounding)
 
 
+@pytest.mark.long
 def test_logistic_regression_on_years():
     X, y = trend(0, 1e6, np.float64)
     labels = np.sign(y - np.median(y) + 3 * np.cos(np.arange(30)))
@@ -59,6 +61,7 @@ def test_logistic_regression_on_years():
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("shape", [(40, 10), (10, 40)])
+@pytest.mark.long
 def test_exact_fits_and_singular_hessians_are_still_solved(shape, dtype):
     for seed in range(5):
         rng = np.random.default_rng(seed)

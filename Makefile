@@ -17,7 +17,8 @@ test-long: $(VENV)/.dev
 test-newest:
 	$(PYTHON) -m venv $(VENV)-newest
 	$(VENV)-newest/bin/python -m pip install --quiet --upgrade jax pytest pytest-xdist --editable .
-	$(VENV)-newest/bin/pytest -n 2 tests/tracing tests/release tests/form/test_lifting.py tests/linalg/test_sparse_entries.py
+	$(VENV)-newest/bin/pytest -n 2 tests/tracing tests/form/test_lifting.py tests/linalg/test_sparse_entries.py \
+		tests/release/test_release.py::test_a_stored_solution_loads_whole_and_is_a_warm_start
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

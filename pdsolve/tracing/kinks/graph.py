@@ -197,7 +197,9 @@ def _callee(op: Op) -> Any:
     jaxpr = op.params.get("call_jaxpr", op.params.get("jaxpr"))
     names = {eqn.primitive.name for eqn in equations(jaxpr)}
     if op.name == "custom_jvp_call":
-        return jaxpr if names <= _STRAIGHT and rule_name(op) != op.name else None
+        # From jax 0.12, logsumexp has a rule, which agrees with the derivative of its body.
+        is_plain = names <= _STRAIGHT or "logsumexp" in rule_name(op)
+        return jaxpr if is_plain and rule_name(op) != op.name else None
     is_open = op.name == "remat2" or (op.name == "scan" and op.params["length"])
     return jaxpr if is_open and names & SUSPECTS else None
 

@@ -1,4 +1,4 @@
-"""The README example's first call beside jaddle's, and the time that a repeated solve spends in Python."""
+"""A small network's first call beside jaddle's, and the time that a repeated solve spends in Python."""
 
 import subprocess
 import sys

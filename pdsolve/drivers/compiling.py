@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Hashable
 from typing import Any, Literal
 
 import jax
@@ -19,21 +20,19 @@ _SMALL_CPU = _CPU | {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",  # its sums start slowly
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
-if jax.__version_info__ < (0, 11):  # the older emitter compiles in half the time, but its scatter is slow
-    _SMALL_CPU["xla_cpu_use_fusion_emitters"] = False
-
-# A tiny solve on its own is quicker than Python's call of it, so only its compilation is felt.
-_LOOP_PASSES = "simplify-while-loops,while-loop-constant-sinking,while-loop-invariant-code-motion"
-_TINY_CPU = _SMALL_CPU | {
+# A draft compiles in a third of the time, and runs for about three times as long.
+_DRAFT_CPU: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_disable_hlo_passes": f"{_SMALL_CPU['xla_disable_hlo_passes']},{_LOOP_PASSES}",
+    "xla_disable_hlo_passes": "simplify-while-loops,while-loop-constant-sinking,while-loop-invariant-code-motion",
 }
+if jax.__version_info__ < (0, 11):  # the older emitter compiles in half the time, but its scatter is slow
+    _SMALL_CPU["xla_cpu_use_fusion_emitters"] = _DRAFT_CPU["xla_cpu_use_fusion_emitters"] = False
 
-Size = Literal["tiny", "small", "large"]
-_OPTIONS: dict[Size, dict[str, Any]] = {"tiny": _TINY_CPU, "small": _SMALL_CPU, "large": _CPU}
+Size = Literal["draft", "small", "large"]
+_OPTIONS: dict[Size, dict[str, Any]] = {"draft": _DRAFT_CPU, "small": _SMALL_CPU, "large": _CPU}
 _SMALL_VARIABLES, _SMALL_ENTRIES, _SMALL_SCATTER = 512, 2**17, 256
-_TINY_VARIABLES, _TINY_ENTRIES = 8, 64
+_DRAFT_VARIABLES, _DRAFT_SECONDS = 1000, 3.0
 
 _constant = jax.jit(lambda: 0)
 
@@ -43,13 +42,16 @@ def is_staging() -> bool:
     return is_traced(_constant())
 
 
-def size_of(problem: Problem, *, alone: bool) -> Size:
-    """Which options suit the problem, solved `alone` or in a batch."""
-    variables, names = sum(leaf.size for leaf in jax.tree.leaves(problem.x0)), operations(problem)
+def _extent(problem: Problem) -> tuple[int, int]:
+    """The number of variables, and of the entries of the largest array."""
     arrays = jax.tree.leaves(problem) + [aval for program in programs(problem) for aval in program.avals]
-    entries = max(math.prod(getattr(array, "shape", ())) for array in arrays)
-    if alone and variables <= _TINY_VARIABLES and entries <= _TINY_ENTRIES and not names & {"scan", "while"}:
-        return "tiny"
+    variables = sum(leaf.size for leaf in jax.tree.leaves(problem.x0))
+    return variables, max(math.prod(getattr(array, "shape", ())) for array in arrays)
+
+
+def size_of(problem: Problem) -> Size:
+    """Which options make the problem's programs run fastest."""
+    (variables, entries), names = _extent(problem), operations(problem)
     most = _SMALL_SCATTER if names & {"gather", "scatter", "scatter-add"} else _SMALL_ENTRIES
     return "small" if variables <= _SMALL_VARIABLES and entries <= most else "large"
 
@@ -75,3 +77,27 @@ def tuned_jit(fn: Callable[..., Any], **static: Any) -> Callable[..., Any]:
         return (plain if is_staging() or is_traced(args) else tuned(size))(*args, **kwargs)
 
     return call
+
+
+@functools.lru_cache(maxsize=256)
+def _draft_times(program: Hashable) -> list[float]:
+    """How long a draft has run in all, or nothing before the call that compiles it."""
+    return []
+
+
+def drafted(call: Callable[..., Any], problem: Problem, *args: Any, **static: Any) -> Any:
+    """`call(problem, *args)`, for a function from `tuned_jit`.
+
+    A small problem solves in far less time than it takes to optimize its program. So that is put off until
+    repeated calls of a draft have taken about as long.
+    """
+    (variables, entries), (leaves, structure) = _extent(problem), jax.tree.flatten((problem, args))
+    if variables > _DRAFT_VARIABLES or entries > _SMALL_ENTRIES or is_traced(leaves):
+        return call(problem, *args, size=size_of(problem), **static)
+    spent = _draft_times((call, structure, *static.items()))
+    if spent and spent[0] > _DRAFT_SECONDS:
+        return call(problem, *args, size=size_of(problem), **static)
+    start = time.perf_counter()
+    result = jax.block_until_ready(call(problem, *args, size="draft", **static))
+    spent[:] = [spent[0] + time.perf_counter() - start if spent else 0.0]
+    return result

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 
 from pdsolve.drivers import options
-from pdsolve.drivers.compiling import size_of, tuned_jit
+from pdsolve.drivers.compiling import drafted, tuned_jit
 from pdsolve.drivers.derivative.implicit import solution_tangent, without_zeros
 from pdsolve.drivers.derivative.plan import tangent_plan
 from pdsolve.drivers.loop import Settings, run_stage
@@ -76,7 +76,7 @@ compiled_stage = tuned_jit(run_stage, static_argnames="index")
 
 def run_stages(problem: Problem, method: Method, settings: Settings, warm_start: Solution | None) -> Solution:
     """Each stage in turn. Where the outcome of one is known, the next is compiled only if it is needed."""
-    stage = partial(compiled_stage, problem, method, settings, size=size_of(problem, alone=True))
+    stage = partial(drafted, compiled_stage, problem, method, settings)
     solution = stage(warm_start, index=0)
     for index in range(1, len(method.stages())):
         go_on = partial(stage, index=index)

@@ -22,6 +22,7 @@ from jax.interpreters import batching, mlir
 from pdsolve.tracing.capture import IS_TRIED_JAX, trace, without_dead_code
 from pdsolve.tracing.program import Op, run, split
 from pdsolve.tracing.snapshot import CUSTOM_RULES
+from pdsolve.tracing.spellings import respelled
 from pdsolve.tracing.structure import ELEMENTWISE, REARRANGING
 
 _LONGEST_SUM = 4095  # entries; XLA gives longer ones to a library
@@ -30,7 +31,10 @@ _FEWEST_OPS = 4
 
 _CONTROL = frozenset({"cond", "scan", "while"})
 _SUMS = frozenset({"argmax", "argmin", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"})
-_OTHERS = frozenset({"empty", "empty2", "iota", "jit", "rem", "shift_right_logical", "stop_gradient", "xor"})
+_READING_PARTS = frozenset({"dynamic_slice", "gather", "slice"})
+_OTHERS = frozenset(
+    {"empty", "empty2", "iota", "jit", "loops", "rem", "shift_right_logical", "stop_gradient", "xor"}
+)
 _MARKS = frozenset({"platform_index", "xla_metadata_value"})
 _SERVICES = frozenset({"device_put", "reshard", "scatter", "sharding_constraint", "stored"})
 _PLAIN = (ELEMENTWISE | REARRANGING | _CONTROL | _OTHERS | {*CUSTOM_RULES, *_MARKS}) - _SERVICES
@@ -69,7 +73,9 @@ def _lower_for_cpu(context: Any, *args: Any, body: Any) -> Any:
     is_alone = (
         getattr(module.axis_context, "num_devices", None) == 1 and not module.lowering_parameters.for_export
     )
-    return mlir.lower_fun(_grouped if is_alone else _plain)(context, *args, body=body)
+    if not is_alone:
+        return mlir.lower_fun(_plain)(context, *args, body=body)
+    return mlir.lower_fun(_grouped)(context, *args, body=respelled(body))
 
 
 # A primitive puts the choice off until lowering, when the platform and the final shapes are known.
@@ -96,7 +102,7 @@ def _grouped(*args: Any, body: Any) -> list[Any]:
     for is_small, group in itertools.groupby(program.ops, fits):
         ops = list(group)
         done += len(ops)
-        if is_small and (len(ops) >= _FEWEST_OPS or any(op.name in _CONTROL for op in ops)):
+        if is_small and (len(ops) >= _FEWEST_OPS or any(op.name in (*_CONTROL, "loops") for op in ops)):
             wanted = [slot for op in ops for slot in op.outputs if last_use.get(slot, -1) >= done]
             values.update(zip(wanted, _in_one_kernel(ops, values, wanted)))
         else:
@@ -136,7 +142,8 @@ def _fits(name: str, params: dict[str, Any], avals: Sequence[Any]) -> bool:
     """Whether a kernel can hold the operation, given the types of its inputs and then its outputs."""
     if not all(isinstance(aval.dtype, np.dtype) and aval.dtype.kind in "biuf" for aval in avals):
         return False
-    entries = max((aval.size for aval in avals), default=0)
+    touched = [] if name in _CONTROL | {"jit"} else avals[1:] if name in _READING_PARTS else avals
+    entries = max((aval.size for aval in touched), default=0)
     if name == "dot_general":
         (summed, _), (paired, _) = params["dimension_numbers"]
         shared = math.prod(avals[0].shape[axis] for axis in (*summed, *paired))
@@ -146,11 +153,9 @@ def _fits(name: str, params: dict[str, Any], avals: Sequence[Any]) -> bool:
     if name in _SUMS:
         return entries <= _LONGEST_SUM
     inner = [item for param in params.values() for item in (param if type(param) is tuple else [param])]
-    equations = (eqn for item in inner if isinstance(item, Jaxpr | ClosedJaxpr) for eqn in item.eqns)
+    body = (eqn for item in inner if isinstance(item, Jaxpr | ClosedJaxpr) for eqn in item.eqns)
     return (
         name in _PLAIN
         and entries <= _LARGEST
-        and all(
-            _fits(e.primitive.name, e.params, [v.aval for v in (*e.invars, *e.outvars)]) for e in equations
-        )
+        and all(_fits(e.primitive.name, e.params, [v.aval for v in (*e.invars, *e.outvars)]) for e in body)
     )

@@ -35,6 +35,36 @@ PROGRAMS = {
     "longer sums": lambda A, v: (A[:64, :64].sum(0), jnp.exp(A).max(1), A.ravel() @ A.ravel()),
     "libraries": lambda A, v: (jnp.sort(v), jnp.cumsum(v), jnp.fft.rfft(v), jnp.linalg.inv(A[:5, :5])),
     "scatter": lambda A, v: v.at[(9 * v).astype(int)].add(v),
+    "scatters that drop or set": lambda A, v: (
+        v.at[(900 * v).astype(int) - 200].add(v, mode="drop"),
+        v.at[(900 * v).astype(int) - 200].add(v, mode="clip"),
+        v.at[jnp.argsort(v)[:50]].set(v[:50]),
+        A[:9, :7].at[(12 * v[:20]).astype(int)].add(A[:20, :7], mode="drop"),
+        A[:9, :7].at[(9 * v).astype(int), (7 * v[::-1]).astype(int)].add(v),
+        A[:9, :7].at[2:5, 1].set(v[:3]),
+    ),
+    "reductions": lambda A, v: (
+        [reduce(A[:40, :50], axis) for reduce in (jnp.sum, jnp.max, jnp.min) for axis in (0, 1, None)],
+        [jnp.max(A[:3], 0), (v > 0.5).any(), (v > 0.5).all(), (v > 0).all(), (v > 1).any(), (v > 0.5).sum()],
+        jnp.max(v.at[77].set(jnp.nan)),
+    ),
+    "running sums": lambda A, v: (lax.cumsum(v, reverse=True), jnp.cumsum(A[:9, :7], 0), A[:9, :7].cumsum(1)),
+    "small products": lambda A, v: (
+        jnp.inner(A[:8], A[8:13]),
+        jnp.tensordot(A[:, :8], A[:, 8:13], (0, 0)),
+        A[:1] @ v[:, None],
+    ),
+    "triangles": lambda A, v: [
+        lax.linalg.triangular_solve(
+            A[:9, :9] + jnp.eye(9, dtype=A.dtype),
+            v[:9, None],
+            left_side=True,
+            lower=lower,
+            transpose_a=transposed,
+        )
+        for lower in (False, True)
+        for transposed in (False, True)
+    ],
     "custom rules": lambda A, v: (jax.nn.relu(v - 0.5), jnp.logaddexp(v, 1), jnp.diagonal(A)),
     "branches": lambda A, v: lax.switch((3 * v[0]).astype(int), [lambda: v, lambda: A @ v, lambda: 0 * v]),
     "empty": lambda A, v: (A[:0] @ v, v[:0] @ A[:0], v[:0].sum(), jnp.sort(v)[:0] + 1, jnp.sin(v[:0])),
@@ -97,12 +127,14 @@ def test_an_untried_jax_takes_the_plain_path(monkeypatch):
 @pytest.mark.parametrize("size", [1, 7, 32, 33, 60])
 def test_dense_algebra_matches_numpy(size):
     B, rhs = MATRIX[: 2 * size, :size], VECTOR[:size]
-    np.testing.assert_allclose(dense.product(B.T, B), B.T @ B, atol=1e-14)
-    np.testing.assert_allclose(dense.gram(jnp.asarray(B.T)), B.T @ B, atol=1e-14)
     matrix = jnp.asarray(B.T @ B)
+    np.testing.assert_allclose(
+        jax.jit(lambda B: in_few_kernels(lambda: dense.gram(B.T)))(B), matrix, atol=1e-14
+    )
     np.testing.assert_array_equal(dense.diagonal(matrix), np.diag(matrix))
-    np.testing.assert_allclose(dense.definite_solver(matrix)(rhs), np.linalg.solve(matrix, rhs), rtol=1e-9)
-    assert np.isnan(dense.definite_solver(matrix.at[-1, -1].set(-1))(rhs)).any()
+    solve = jax.jit(lambda matrix: in_few_kernels(lambda: dense.definite_solver(matrix)(jnp.asarray(rhs))))
+    np.testing.assert_allclose(solve(matrix), np.linalg.solve(matrix, rhs), rtol=1e-9)
+    assert np.isnan(solve(matrix.at[-1, -1].set(-1))).any()
 
 
 def test_gram_of_very_long_rows():

@@ -150,7 +150,7 @@ def _streamed(placement: Placement, progress: bool, job: _Job, batch: PyTree, st
     count = jax.tree.leaves(batch)[0].shape[0]
     stream = Stream(placement, count, nbytes(batch) // count)
     job = jax.tree.map(lambda leaf: _shared(placement, leaf), job)
-    size = size_of(_shapes(job.build, batch), alone=False) if placement.lanes == 1 else "large"
+    size = size_of(_shapes(job.build, batch)) if placement.lanes == 1 else "large"
     results: Any = None
     todo = np.arange(count)
     with progress_bar(total=count, unit=" instances") if progress else contextlib.nullcontext() as bar:

@@ -82,11 +82,6 @@ def _power(u: Array, p: float, t: Array, shares: Array) -> Rows:
     return [(triples, PowerCone(1 / p)), (shares.sum(-1) - t, None)]
 
 
-def log_determinant(u: Array) -> Array:
-    """NaN unless the matrix is definite, which keeps the solver to where it is concave."""
-    return 2 * jnp.log(jnp.diagonal(jnp.linalg.cholesky(u), axis1=-2, axis2=-1)).sum(-1)
-
-
 def symmetry(u: Array) -> Rows:
     row, column = np.triu_indices(u.shape[-1], 1)
     return [((u - u.mT)[..., row, column], Box(0.0, 0.0))]

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pdsolve.form.lifting.epigraphs import EPIGRAPHS, Rows, log_determinant, symmetry
+from pdsolve.form.lifting.epigraphs import EPIGRAPHS, Rows, symmetry
+from pdsolve.linalg.determinant import log_determinant
 from pdsolve.model.kinked import Kinked
 from pdsolve.tracing.arrays import PyTree, finite_part
 from pdsolve.tracing.kinks.finding import Kink

@@ -41,8 +41,7 @@ def factor(local: Local, stiffness: Stiffness, diagonal: Array, shift: Array | f
         return Factors(plan.inverse(local, stiffness, diagonal + shift * whole), shift * whole)
 
     if isinstance(J, Matrix):
-        scaled = jax.vmap(stiffness.root, in_axes=1)(J.matrix)
-        matrix = dense.product(scaled, scaled.T)
+        matrix = dense.gram(jax.vmap(stiffness.root, in_axes=1)(J.matrix))
     else:
         resist = lambda dx: J.transposed(stiffness.transposed_root(stiffness.root(J.apply(dx))))
         matrix = matrix_of(resist, local.form.n, diagonal.dtype)

@@ -1,0 +1,184 @@
+"""Spells small operations as plain loops, for XLA's CPU compiler.
+
+As they are written, it leaves them to a library or to a kernel of their own. Calling that takes longer than
+the loop, and splits the kernel that would hold a whole solve. It also cuts each sum into windows, which run
+slowly and whose unrolling would be most of the compile time. Each rule takes the types of the operands,
+and gives the function that replaces the operation, or None.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+
+from pdsolve.tracing.capture import rewritten
+
+_WINDOW = 32  # entries; XLA leaves shorter sums whole
+_LONGEST = 2**16  # entries of a sum or a scatter, or multiply-adds of a matrix product
+_LARGEST_ORDER = 32  # of a matrix that is factored
+
+Spelling = Callable[..., Array] | None
+
+
+def respelled(jaxpr: Any) -> Any:
+    """The same function, in which the primitive "loops" stands for each operation that has a spelling."""
+
+    def edit(eqn: Any) -> Any:
+        rule, avals = _RULES.get(eqn.primitive.name), [var.aval for var in eqn.invars]
+        if rule is None or not all(_is_plain(aval) and aval.size for aval in avals):
+            return eqn
+        # Equal parameters let JAX lower a spelling only once.
+        params = {name: value for name, value in eqn.params.items() if name != "update_jaxpr"}
+        if rule(*avals, **params) is None:
+            return eqn
+        return eqn.replace(primitive=_loops, params=params | {"rule": rule, "result": eqn.outvars[0].aval})
+
+    return rewritten(jaxpr, edit)
+
+
+def _is_plain(aval: Any) -> bool:
+    return aval.dtype in (bool, np.int32, np.int64, np.float32, np.float64)
+
+
+def _spell(*operands: Array, rule: Any, result: Any, **params: Any) -> Array:
+    return rule(*operands, **params)(*operands).astype(result.dtype)
+
+
+_loops = Primitive("loops")
+_loops.def_abstract_eval(lambda *_, result, **__: result)
+mlir.register_lowering(_loops, mlir.lower_fun(_spell, multiple_results=False))
+
+
+def _entry(a: Array, k: Array, axis: int = 0) -> Array:
+    return lax.dynamic_index_in_dim(a, k, axis, keepdims=False, allow_negative_indices=False)
+
+
+def _with_entry(a: Array, k: Array, entry: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(a, entry, k, 0, allow_negative_indices=False)
+
+
+def _reduced(combine: Any, neutral: Any, axes: Sequence[int], v: Array) -> Array:
+    """XLA leaves a reduction of two arrays whole. The second costs nothing, since it stays neutral."""
+    start = np.array(neutral).astype(v.dtype)
+    paired = lambda total, entry: (combine(total[0], entry[0]), total[1])
+    return combine(*lax.reduce((v, lax.full(v.shape, start)), (start, start), paired, axes))
+
+
+def _reduction(combine: Any, neutral: float, v: Any, *, axes: Sequence[int], **_: Any) -> Spelling:
+    if v.size > _LONGEST or (math.isinf(neutral) and v.dtype.kind != "f"):
+        return None
+    if len(axes) == 1 and v.shape[axes[0]] <= 4 < v.size:
+        return lambda v: _folded(combine, list(jnp.unstack(v, axis=axes[0])))
+    if all(v.shape[axis] <= _WINDOW for axis in axes) and v.size <= _WINDOW**2:
+        return None
+    if v.ndim == 2 and tuple(axes) == (0,) and v.shape[1] >= 8:  # along the rows, in the order of memory
+        return lambda v: lax.fori_loop(1, len(v), lambda k, total: combine(total, _entry(v, k)), v[0])
+    return partial(_reduced, combine, neutral, axes)
+
+
+def _folded(combine: Any, parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else combine(_folded(combine, parts[:-1]), parts[-1])
+
+
+def _product(left: Any, right: Any, *, dimension_numbers: Any, **_: Any) -> Spelling:
+    (left_axes, right_axes), (paired, _) = dimension_numbers
+    if paired or len(left_axes) != 1 or left.dtype != right.dtype or left.dtype.kind != "f":
+        return None
+    if left.size == right.size == left.shape[left_axes[0]]:
+        shape = (1,) * (left.ndim + right.ndim - 2)
+        dot = lambda left, right: _reduced(lax.add, 0, (0,), left.ravel() * right.ravel()).reshape(shape)
+        return dot if _WINDOW < left.size <= _LONGEST else None
+    if not left.ndim == right.ndim == 2 or left.shape[1 - left_axes[0]] * right.size > _LONGEST:
+        return None
+    times_right = lambda right, row: right @ row if right_axes[0] else row @ right
+    return lambda left, right: lax.map(partial(times_right, right), left if left_axes[0] else left.T)
+
+
+def _scatter(
+    adds: bool, v: Any, indices: Any, updates: Any, *, dimension_numbers: Any, mode: Any, **_: Any
+) -> Spelling:
+    axes = dimension_numbers
+    if updates.size > _LONGEST or axes.operand_batching_dims or (adds and v.dtype == bool):
+        return None
+
+    def places(indices: Array) -> Array:
+        """Where each update goes in the flat array: the entry that the matching gather would read."""
+        if v.ndim == 1 and not axes.update_window_dims:
+            return indices
+        lengths = iter(updates.shape[axis] for axis in axes.update_window_dims)
+        window = [1 if axis in axes.inserted_window_dims else next(lengths) for axis in range(v.ndim)]
+        reading = lax.GatherDimensionNumbers(*axes[:3])
+        numbered = lax.iota(np.int32, v.size).reshape(v.shape)
+        return lax.gather(numbered, indices, reading, window, mode=mode, fill_value=-1)
+
+    def put(flat: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
+        (index, update), old = entry, _entry(flat, entry[0])
+        new = old + update if adds else update
+        if mode == lax.GatherScatterMode.FILL_OR_DROP:
+            new = lax.select((index >= 0) & (index < flat.size), new, old)
+        return _with_entry(flat, index, new), None
+
+    def loop(v: Array, indices: Array, updates: Array) -> Array:
+        return lax.scan(put, v.ravel(), (places(indices).ravel(), updates.ravel()))[0].reshape(v.shape)
+
+    return loop
+
+
+def _running_sum(v: Any, *, axis: int, reverse: bool) -> Spelling:
+    def loop(v: Array) -> Array:
+        v = jnp.moveaxis(v, axis, 0)
+        sums = lax.scan(lambda total, entry: (total + entry,) * 2, jnp.zeros_like(v[0]), v, reverse=reverse)
+        return jnp.moveaxis(sums[1], 0, axis)
+
+    return loop if v.size <= _LONGEST else None
+
+
+def _cholesky(matrix: Any) -> Spelling:
+    def loop(matrix: Array) -> Array:
+        index = lax.iota(np.int32, len(matrix))
+
+        def add_row(k: Array, upper: Array) -> Array:
+            row = _entry(matrix, k, 1) - _entry(upper, k, 1) @ upper
+            return _with_entry(upper, k, jnp.where(index >= k, row * lax.rsqrt(_entry(row, k)), 0))
+
+        upper = lax.fori_loop(np.int32(0), np.int32(len(matrix)), add_row, jnp.zeros_like(matrix))
+        return jnp.where(upper[-1, -1] > 0, upper.T, jnp.nan)
+
+    return loop if matrix.ndim == 2 and matrix.shape[0] <= _LARGEST_ORDER else None
+
+
+def _substitution(
+    triangle: Any, rhs: Any, *, left_side: bool, lower: bool, transpose_a: bool, unit_diagonal: bool, **_: Any
+) -> Spelling:
+    def loop(triangle: Array, rhs: Array) -> Array:
+        index, columns = lax.iota(np.int32, rhs.size), triangle if transpose_a else triangle.T
+        pivots = lax.slice(triangle.ravel(), (0,), (triangle.size,), (rhs.size + 1,))
+        backwards = lower == transpose_a
+        is_later = index < index[:, None] if backwards else index > index[:, None]
+        eliminators = jnp.where(is_later, columns / pivots[:, None], 0)
+        eliminate = lambda v, column: (v - _entry(v, column[0]) * column[1], None)
+        return (lax.scan(eliminate, rhs[:, 0], (index, eliminators), reverse=backwards)[0] / pivots)[:, None]
+
+    is_small = triangle.ndim == 2 and rhs.size == triangle.shape[0] <= _LARGEST_ORDER
+    return loop if is_small and left_side and not unit_diagonal else None
+
+
+_RULES: dict[str, Callable[..., Spelling]] = {
+    "reduce_sum": partial(_reduction, lax.add, 0),
+    "reduce_max": partial(_reduction, lax.max, -math.inf),
+    "reduce_min": partial(_reduction, lax.min, math.inf),
+    "reduce_or": partial(_reduction, lax.bitwise_or, 0),
+    "reduce_and": partial(_reduction, lax.bitwise_and, -1),
+    "dot_general": _product,
+    "scatter-add": partial(_scatter, True),
+    "scatter": partial(_scatter, False),
+    "cumsum": _running_sum,
+    "cholesky": _cholesky,
+    "triangular_solve": _substitution,
+}

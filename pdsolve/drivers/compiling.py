@@ -21,10 +21,11 @@ _SMALL_CPU = _CPU | {
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
 # A draft compiles in a third of the time, and runs for about three times as long.
+_LOOP_PASSES = "simplify-while-loops,while-loop-constant-sinking,while-loop-invariant-code-motion"
 _DRAFT_CPU: dict[str, Any] = {
     "xla_backend_optimization_level": 0,
     "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_disable_hlo_passes": "simplify-while-loops,while-loop-constant-sinking,while-loop-invariant-code-motion",
+    "xla_disable_hlo_passes": _LOOP_PASSES,
 }
 if jax.__version_info__ < (0, 11):  # the older emitter compiles in half the time, but its scatter is slow
     _SMALL_CPU["xla_cpu_use_fusion_emitters"] = _DRAFT_CPU["xla_cpu_use_fusion_emitters"] = False

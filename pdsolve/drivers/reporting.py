@@ -95,10 +95,12 @@ class _InstanceBar:
         self.lock = threading.Lock()
 
     def __call__(self, finished: int, total: int) -> None:
+        if not finished:
+            return
         with self.lock:
             if self.bar is None:
                 self.bar = progress_bar(total=total, unit=" instances")
-            self.bar.update(finished)
+            self.bar.update(int(finished))
             if self.bar.n >= self.bar.total:
                 self.bar.close()
                 self.bar = None

@@ -10,9 +10,10 @@ from pdsolve.drivers import options
 from pdsolve.drivers.compiling import drafted, tuned_jit
 from pdsolve.drivers.derivative.implicit import solution_tangent, without_zeros
 from pdsolve.drivers.derivative.plan import tangent_plan
-from pdsolve.drivers.loop import Settings, run_stage
+from pdsolve.drivers.loop import Settings
 from pdsolve.drivers.meshes import on_each_device
 from pdsolve.drivers.reporting import reporter, warn_unless_solved
+from pdsolve.drivers.stage import run_stage
 from pdsolve.drivers.starts import blank_start, unsolved
 from pdsolve.form.lifting.solutions import lifting_of
 from pdsolve.form.outline import Outline

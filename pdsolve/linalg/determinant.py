@@ -10,7 +10,7 @@ from pdsolve.tracing.arrays import full_precision
 
 @jax.custom_jvp
 def log_determinant(u: Array) -> Array:
-    """Of the symmetric part. It is NaN unless that is definite, which keeps a solver to where it is concave."""
+    """Of the symmetric part. NaN unless that is definite, which keeps a solver to where it is concave."""
     return 2 * jnp.log(jnp.diagonal(jnp.linalg.cholesky(u), axis1=-2, axis2=-1)).sum(-1)
 
 

@@ -22,16 +22,18 @@ from jax.interpreters import batching, mlir
 from pdsolve.tracing.capture import IS_TRIED_JAX, trace, without_dead_code
 from pdsolve.tracing.program import Op, run, split
 from pdsolve.tracing.snapshot import CUSTOM_RULES
-from pdsolve.tracing.spellings import respelled
+from pdsolve.tracing.spellings import as_written, respelled
 from pdsolve.tracing.structure import ELEMENTWISE, REARRANGING
 
 _LONGEST_SUM = 4095  # entries; XLA gives longer ones to a library
 _LARGEST = 2**18  # entries; larger arrays gain from more cores, not from fewer calls
+_SHORT = 16  # entries; copying these costs nothing
 _FEWEST_OPS = 4
 
 _CONTROL = frozenset({"cond", "scan", "while"})
 _SUMS = frozenset({"argmax", "argmin", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"})
 _READING_PARTS = frozenset({"dynamic_slice", "gather", "slice"})
+_PATCHING = frozenset({"dynamic_update_slice", "scatter", "scatter-add"})
 _OTHERS = frozenset(
     {"empty", "empty2", "iota", "jit", "loops", "rem", "shift_right_logical", "stop_gradient", "xor"}
 )
@@ -97,7 +99,12 @@ def _grouped(*args: Any, body: Any) -> list[Any]:
     last_use |= dict.fromkeys(program.results, len(program.ops))
 
     def fits(op: Op) -> bool:
-        return _fits(op.name, op.params, [program.avals[slot] for slot in op.inputs + op.outputs])
+        avals = [program.avals[slot] for slot in op.inputs + op.outputs]
+        # A kernel would copy the whole array to change a small part of it.
+        is_patch = as_written(op).name in _PATCHING and avals[0].size > _SHORT * max(
+            avals[1].size, avals[-2].size, 64
+        )
+        return not is_patch and _fits(op.name, op.params, avals)
 
     for is_small, group in itertools.groupby(program.ops, fits):
         ops = list(group)
@@ -106,7 +113,7 @@ def _grouped(*args: Any, body: Any) -> list[Any]:
             wanted = [slot for op in ops for slot in op.outputs if last_use.get(slot, -1) >= done]
             values.update(zip(wanted, _in_one_kernel(ops, values, wanted)))
         else:
-            run([_grouped_within(op) if op.name in _CONTROL else op for op in ops], values)
+            run([_grouped_within(op) if op.name in _CONTROL else as_written(op) for op in ops], values)
     return [values[slot] for slot in program.results]
 
 
@@ -122,7 +129,8 @@ def _grouped_within(op: Op) -> Op:
 def _in_one_kernel(ops: Sequence[Op], values: dict[int, Any], wanted: Sequence[int]) -> list[Any]:
     """XLA aborts on an operand that the kernel does not read, so none is left that it could optimize away.
 
-    Empty ones become constants. A barrier hides which others are constant or equal, and each is returned.
+    Empty ones become constants. A barrier hides which others are constant or equal, and some of each is
+    returned.
     """
     read = {slot: values[slot] for op in ops for slot in op.inputs if slot in values}
     traced = {slot: value for slot, value in read.items() if isinstance(value, jax.core.Tracer)}
@@ -131,7 +139,8 @@ def _in_one_kernel(ops: Sequence[Op], values: dict[int, Any], wanted: Sequence[i
     @jax.jit
     def kernel(operands: dict[int, Any]) -> Any:
         results = run(ops, read | empty | operands)
-        return [results[slot] for slot in wanted], lax.optimization_barrier(operands)
+        corner = lambda v: v if v.size <= _SHORT else lax.slice(v, (0,) * v.ndim, (1,) * v.ndim)
+        return [results[slot] for slot in wanted], lax.optimization_barrier(jax.tree.map(corner, operands))
 
     results, returned = kernel(lax.optimization_barrier({k: v for k, v in traced.items() if v.size}))
     set_xla_metadata(jax.tree.leaves(returned)[:1], xla_cpu_small_call="true", inlineable="false")

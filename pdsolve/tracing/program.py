@@ -179,6 +179,26 @@ def split(jaxpr: Any) -> tuple[Program, list[Any]]:
     return program, data
 
 
+def without_repeats(program: Program, data: Sequence[Any]) -> None:
+    """Drops each operation that an earlier one has done, unless it has a body, which may have effects."""
+    seen: dict[Hashable, Any] = {}
+    same = {
+        slot: seen.setdefault((program.avals[slot], _value_key(v)), slot)
+        for slot, v in program.slots(data).items()
+        if not program.avals[slot].shape
+    }
+    ops = []
+    for op in program.ops:
+        op = op._replace(inputs=tuple(same.get(slot, slot) for slot in op.inputs))
+        has_body = next(equations(tuple(op.params.values())), None) is not None
+        key = object() if has_body else (op.primitive, op.inputs, _op_key(op, program.avals, False))
+        earlier = seen.setdefault(key, op)
+        if earlier is op:
+            ops.append(op)
+        same.update(zip(op.outputs, earlier.outputs))
+    program.ops, program.results = ops, [same.get(slot, slot) for slot in program.results]
+
+
 def scan_counts(op: Op, inputs: Sequence[Any], outputs: Sequence[Any]) -> tuple[int, int]:
     """How many of a scan's operands all turns share, and how many are carried, from their types.
 

@@ -18,6 +18,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 from pdsolve.tracing.capture import rewritten
+from pdsolve.tracing.program import Op
 
 _WINDOW = 32  # entries; XLA leaves shorter sums whole
 _LONGEST = 2**16  # entries of a sum or a scatter, or multiply-adds of a matrix product
@@ -30,24 +31,38 @@ def respelled(jaxpr: Any) -> Any:
     """The same function, in which the primitive "loops" stands for each operation that has a spelling."""
 
     def edit(eqn: Any) -> Any:
+        if eqn.params.get("branches_platforms"):
+            return _for_cpu_alone(eqn)
         rule, avals = _RULES.get(eqn.primitive.name), [var.aval for var in eqn.invars]
         if rule is None or not all(_is_plain(aval) and aval.size for aval in avals):
             return eqn
-        # Equal parameters let JAX lower a spelling only once.
-        params = {name: value for name, value in eqn.params.items() if name != "update_jaxpr"}
-        if rule(*avals, **params) is None:
+        if rule(*avals, **eqn.params) is None:
             return eqn
-        return eqn.replace(primitive=_loops, params=params | {"rule": rule, "result": eqn.outvars[0].aval})
+        marks = {"written": eqn.primitive, "result": eqn.outvars[0].aval}
+        return eqn.replace(primitive=_loops, params=eqn.params | marks)
 
     return rewritten(jaxpr, edit)
+
+
+def as_written(op: Op) -> Op:
+    """For an operation that stays outside the kernels, where each turn of a loop would be a call."""
+    params = {name: value for name, value in op.params.items() if name not in ("written", "result")}
+    return op._replace(primitive=op.params["written"], params=params) if op.primitive is _loops else op
+
+
+def _for_cpu_alone(choice: Any) -> Any:
+    """A `platform_dependent` without its other branches, which a kernel might not hold."""
+    pairs = zip(choice.params["branches"], choice.params["branches_platforms"])
+    branch, platforms = next(pair for pair in pairs if pair[1] is None or "cpu" in pair[1])
+    return choice.replace(params=choice.params | {"branches": (branch,), "branches_platforms": (platforms,)})
 
 
 def _is_plain(aval: Any) -> bool:
     return aval.dtype in (bool, np.int32, np.int64, np.float32, np.float64)
 
 
-def _spell(*operands: Array, rule: Any, result: Any, **params: Any) -> Array:
-    return rule(*operands, **params)(*operands).astype(result.dtype)
+def _spell(*operands: Array, written: Primitive, result: Any, **params: Any) -> Array:
+    return _RULES[written.name](*operands, **params)(*operands).astype(result.dtype)
 
 
 _loops = Primitive("loops")

@@ -96,10 +96,10 @@ def test_failed_instances_add_nothing_in_float32():
 def test_the_gradient_of_the_objective_solves_no_system():
     def program(field):
         fn = lambda q: getattr(pds.solve(qp(jnp.ones(2), q, jnp.eye(2), 1), pds.LALM(1, eta=4)), field).sum()
-        return jax.jit(jax.grad(fn)).lower(jnp.ones(2)).as_text(dialect="stablehlo")
+        return jax.export.export(jax.jit(jax.grad(fn)))(jnp.ones(2)).mlir_module()
 
-    assert "potrf" in program("x") or "cholesky" in program("x")
-    assert not any(word in program("objective") for word in ("potrf", "cholesky", "eigh", "syevd"))
+    assert "potrf" in program("x")
+    assert not any(word in program("objective") for word in ("potrf", "syevd"))
 
 
 def test_a_large_sparse_problem_stays_sparse():

@@ -12,7 +12,15 @@ from jax import lax
 from jax.sharding import Mesh
 
 from pdsolve.drivers import options
-from pdsolve.drivers.batching.placement import Placement, choose_lanes, choose_mesh, first_device, mesh_of
+from pdsolve.drivers.batching.placement import (
+    Placement,
+    choose_lanes,
+    choose_mesh,
+    first_device,
+    length_of,
+    mesh_of,
+)
+from pdsolve.drivers.batching.pool import pooled
 from pdsolve.drivers.batching.stream import Stream, assembled, host_view, nbytes, writable
 from pdsolve.drivers.compiling import is_staging, size_of, tuned_jit
 from pdsolve.drivers.derivative.implicit import solution_tangent, without_zeros
@@ -21,6 +29,7 @@ from pdsolve.drivers.loop import Settings
 from pdsolve.drivers.meshes import on_each_device
 from pdsolve.drivers.reporting import count_instances, progress_bar, warn_unless_solved
 from pdsolve.drivers.solve import cold_start, compiled_stage, run_stages
+from pdsolve.drivers.stage import Stage
 from pdsolve.form.outline import Outline, problem_of
 from pdsolve.methods.base import Method
 from pdsolve.model.problem import Problem
@@ -73,8 +82,8 @@ def solve_batch(
         warm_start: an earlier `Solution` for each instance, or one for all.
         progress: shows a bar.
         devices: the devices to spread over: by default those that hold the batch, or all local ones.
-        lanes: how many instances step together in one `vmap`. "wide" is as many as fit the device's
-            memory, the default on an accelerator. A CPU's default is 1, so that none waits for another.
+        lanes: how many instances step together; a lane that finishes takes the next instance. "wide" is as
+            many as fit the device's memory, the default on an accelerator. A CPU's default is 1.
 
     Returns:
         A `Solution` with a leading axis. Each instance has its own status.
@@ -127,7 +136,23 @@ def _in_one_program(placement: Placement, progress: bool, job: _Job, batch: PyTr
     def one(job: _Job, instance: tuple[PyTree, Solution | None]) -> Solution:
         return run_stages(problem_of(job.build, instance[0]), job.method, job.settings, instance[1])
 
+    def in_pools(job: _Job, share: tuple[PyTree, Solution | None]) -> Solution:
+        count = length_of(share)
+        report = partial(count_instances, total=count * placement.shards) if progress else None
+        results = _pooled(placement, 0, job, share, jnp.ones(count, bool), None, report)
+        for index in range(1, len(job.method.stages())):
+            handed_over = results.state.handed_over
+            results = _pooled(placement, index, job, (share[0], results), handed_over, results, report)
+        return results
+
+    if placement.refills(length_of(batch)):
+        return placement.divide(in_pools, job, (batch, start))
     return placement.map(one, job, (batch, start), count_instances if progress else None)
+
+
+def _pooled(placement: Placement, index: int, job: _Job, share: PyTree, wanted: Any, *rest: Any) -> Solution:
+    stage_of = lambda one: Stage(problem_of(job.build, one[0]), job.method, job.settings, one[1], index)
+    return pooled(stage_of, share, wanted, placement.lanes, *rest)
 
 
 @partial(tuned_jit, static_argnums=(0, 1))
@@ -140,6 +165,10 @@ def _chunk(placement: Placement, index: int, job: _Job, chunk: PyTree, active: A
         stage = lambda: compiled_stage(problem, job.method, job.settings, earlier, index=index)
         return lax.cond(is_active, stage, lambda: cold_start(problem, job.method)) if skips else stage()
 
+    if placement.refills(len(active)):
+        return placement.divide(
+            lambda job, share: _pooled(placement, index, job, *share), job, (chunk, active)
+        )
     skips = placement.lanes == 1
     return placement.map(one, job, (chunk, active))
 
@@ -147,10 +176,10 @@ def _chunk(placement: Placement, index: int, job: _Job, chunk: PyTree, active: A
 def _streamed(placement: Placement, progress: bool, job: _Job, batch: PyTree, start: Any) -> Solution:
     """Each stage over the instances that still need it, so that a later stage costs the others nothing."""
     batch, start = jax.tree.map(host_view, (batch, start))
-    count = jax.tree.leaves(batch)[0].shape[0]
+    count = length_of(batch)
     stream = Stream(placement, count, nbytes(batch) // count)
     job = jax.tree.map(lambda leaf: _shared(placement, leaf), job)
-    size = size_of(_shapes(job.build, batch)) if placement.lanes == 1 else "large"
+    size = size_of(_shapes(job.build, batch)) if stream.idle_is_free else "large"
     results: Any = None
     todo = np.arange(count)
     with progress_bar(total=count, unit=" instances") if progress else contextlib.nullcontext() as bar:

@@ -36,6 +36,10 @@ class Placement:
     def sharding(self) -> NamedSharding:
         return NamedSharding(self.mesh, PartitionSpec(self.mesh.axis_names))
 
+    def refills(self, count: int) -> bool:
+        """Whether each device has more of so many instances than its several lanes hold."""
+        return 1 < self.lanes < math.ceil(count / self.shards)
+
     def map(
         self,
         fn: Callable[..., PyTree],
@@ -43,20 +47,19 @@ class Placement:
         batch: PyTree,
         report: Callable[..., None] | None = None,
     ) -> PyTree:
-        """`fn(shared, instance)` for each instance of a batch of any length, within one program.
+        """`fn(shared, instance)` for each instance of a batch of any length, a laneful at a time.
 
-        Each device runs its own share to the end, with no communication. `report(count, total)` is
-        called on the host as instances finish.
+        `report(count, total)` is called on the host as instances finish.
         """
-        count = jax.tree.leaves(batch)[0].shape[0]
+        count = length_of(batch)
         rounds = math.ceil(count / (self.shards * self.lanes))
         lanes = math.ceil(count / (self.shards * rounds))
-        padded = self.shards * rounds * lanes
 
         def one_round(shared: PyTree, instances: PyTree) -> PyTree:
             result = (fn if lanes == 1 else jax.vmap(fn, (None, 0)))(shared, instances)
             if report is not None:
-                jax.debug.callback(lambda _: report(lanes, padded), jax.tree.leaves(result)[0])
+                total = self.shards * rounds * lanes
+                jax.debug.callback(lambda _: report(lanes, total), jax.tree.leaves(result)[0])
             return result
 
         def on_device(shared: PyTree, share: PyTree) -> PyTree:
@@ -65,10 +68,16 @@ class Placement:
             results = lax.map(lambda part: one_round(shared, part), _reshape(share, 1, axes))
             return _reshape(results, len(axes), (rounds * lanes,))
 
-        if padded != count:
-            batch = jax.tree.map(lambda leaf: _repeat_last(self._replicated(leaf), padded - count), batch)
-        results = on_device(shared, batch) if self.mesh is None else self._spread(on_device, shared, batch)
-        return results if padded == count else jax.tree.map(lambda r: self._replicated(r)[:count], results)
+        return self.divide(on_device, shared, batch, rounds * lanes)
+
+    def divide(self, fn: Callable[..., PyTree], shared: PyTree, batch: PyTree, multiple: int = 1) -> PyTree:
+        """`fn(shared, share)` on each device, with no communication. A share's length has this factor."""
+        count = length_of(batch)
+        extra = -count % (self.shards * multiple)
+        if extra:
+            batch = jax.tree.map(lambda leaf: _repeat_last(self._replicated(leaf), extra), batch)
+        results = fn(shared, batch) if self.mesh is None else self._spread(fn, shared, batch)
+        return jax.tree.map(lambda leaf: self._replicated(leaf)[:count], results) if extra else results
 
     def _spread(self, fn: Callable[..., PyTree], shared: PyTree, batch: PyTree) -> PyTree:
         spec = self.sharding.spec
@@ -90,6 +99,10 @@ class Placement:
             if self._is_explicit
             else leaf
         )
+
+
+def length_of(batch: PyTree) -> int:
+    return int(jax.tree.leaves(batch)[0].shape[0])
 
 
 def _reshape(tree: PyTree, dropped: int, leading: tuple[int, ...]) -> PyTree:

@@ -14,6 +14,7 @@ import numpy as np
 from pdsolve.drivers.batching.placement import Placement, first_device
 from pdsolve.tracing.arrays import PyTree
 
+TURNS = 32  # instances of a chunk for each of several lanes, which only wait for each other at its end
 _CHUNK_BYTES = 2**23
 _LONGEST_CHUNK = 128
 _ALIGNMENT = 16  # a view that starts at a multiple of this many instances reaches a CPU without a copy
@@ -46,24 +47,28 @@ class Stream:
 
     def __init__(self, placement: Placement, count: int, instance_bytes: int) -> None:
         self.placement, self.count = placement, count
-        on_cpu = first_device(placement.mesh).platform == "cpu"
+        self.on_cpu = first_device(placement.mesh).platform == "cpu"
         if placement.lanes == 1:
             # The same for every batch length, so that a new length does not compile anew.
             self.share = 2 ** int(
                 math.log2(np.clip(_CHUNK_BYTES / max(instance_bytes, 1), 1, _LONGEST_CHUNK))
             )
         else:
-            self.share = min(placement.lanes, 2 ** math.ceil(math.log2(math.ceil(count / placement.shards))))
+            enough = 2 ** math.ceil(math.log2(math.ceil(count / placement.shards)))
+            self.share = min(TURNS * placement.lanes, enough)
         self.size = self.share * placement.shards
+        self.idle_is_free = placement.lanes == 1 or placement.refills(self.size)
         # One call uses one core on small arrays. On an accelerator a second thread hides the transfers.
-        self.workers = max(1, _cores() // placement.shards) if on_cpu else 2
+        self.workers = max(1, _cores() // placement.shards) if self.on_cpu else 2
 
     def _groups(self, todo: np.ndarray, smooth: bool) -> list[np.ndarray]:
         """Chunks shrink towards the end, so that the workers finish together."""
         groups = []
         while todo.size:
             length = self.size
-            if self.placement.lanes == 1 and (self.workers > 1 or smooth):
+            if self.placement.refills(self.size) and self.on_cpu:
+                length = min(length, max(self.placement.lanes, math.ceil(self.count / self.workers)))
+            elif self.placement.lanes == 1 and (self.workers > 1 or smooth):
                 length = min(
                     length, max(self.placement.shards, todo.size // (2 * self.workers), self.count // 64)
                 )
@@ -75,8 +80,8 @@ class Stream:
     def _layout(self, group: np.ndarray) -> tuple[slice | np.ndarray, np.ndarray]:
         """Which instances fill a chunk, and where in it those of the group lie."""
         shards, first = self.placement.shards, min(group[0] - group[0] % _ALIGNMENT, self.count - self.size)
-        idle_is_free = self.placement.lanes == 1 or group.size == self.size
-        if shards == 1 and idle_is_free and first >= 0 and group[-1] < first + self.size:
+        is_free = self.idle_is_free or group.size == self.size
+        if shards == 1 and is_free and first >= 0 and group[-1] < first + self.size:
             return slice(first, first + self.size), group - first
         order = np.arange(group.size)
         slots = order % shards * self.share + order // shards
@@ -107,7 +112,7 @@ class Stream:
             yield from map(work, groups)
             return
         # One call compiles before the threads start, or each of them would. Idle lanes cost nothing.
-        if self.placement.lanes == 1:
+        if self.idle_is_free:
             work(groups[0], active=False)
         else:
             yield work(groups.pop(0))

@@ -1,0 +1,62 @@
+"""Runs one of a method's stages on a problem, from a warm start or from the result of the stage before."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+
+from pdsolve.drivers.loop import Loop, Settings
+from pdsolve.drivers.starts import start_from, unsolved
+from pdsolve.form.lifting.solutions import lifting_of
+from pdsolve.form.standard import StandardForm
+from pdsolve.methods.base import Method
+from pdsolve.model.problem import Problem
+from pdsolve.model.solution import Solution
+from pdsolve.tracing.arrays import Layout, full_precision, when
+from pdsolve.tracing.kernels import in_few_kernels
+
+_FEW_VARIABLES = 4000  # beyond these, calling kernels costs nothing beside running them
+
+
+class Stage:
+    """What comes before the loop and after it, within one trace.
+
+    Attributes:
+        defers: whether the start goes straight to the next stage; None if none can.
+    """
+
+    def __init__(
+        self, problem: Problem, method: Method, settings: Settings, earlier: Solution | None, index: int
+    ) -> None:
+        self.method, self.is_last = method.stages()[index], index + 1 == len(method.stages())
+        self.settings, self.spent = settings, earlier.steps if earlier is not None and index else jnp.int32(0)
+        self.lifting = lifting_of(problem, method.lifts)
+        self.form = StandardForm(self.lifting.problem)
+        self.start = start_from(self.form, method, earlier and self.lifting.up(earlier))
+        self.defers = None if earlier is None or self.is_last else self.method.defers(self.start)
+
+    def loop(self) -> Loop:
+        form = StandardForm(self.lifting.problem).form_constants()
+        return Loop(form, self.method, self.settings, self.start, self.spent, self.is_last)
+
+    def solution(self, result: Callable[[], Solution]) -> Solution:
+        """The loop's `result` in the user's shapes, unless the stage defers."""
+
+        def checked(_: Any = None) -> Solution:
+            return self.lifting.checked(result(), self.settings.tol)
+
+        if self.defers is None:
+            return self.lifting.down(checked())
+        passed_on = unsolved(self.form, self.start, handed_over=True).replace(steps=self.spent)
+        return self.lifting.down(when(~self.defers, checked, passed_on))
+
+
+def run_stage(
+    problem: Problem, method: Method, settings: Settings, earlier: Solution | None, index: int
+) -> Solution:
+    def whole() -> Solution:
+        stage = Stage(problem, method, settings, earlier, index)
+        return stage.solution(lambda: stage.loop().to_the_end())
+
+    with full_precision():
+        return in_few_kernels(whole) if Layout(problem.x0, problem.dtype).size <= _FEW_VARIABLES else whole()

@@ -19,7 +19,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import batching, mlir
 
-from pdsolve.tracing.capture import IS_TRIED_JAX, trace, without_dead_code
+from pdsolve.tracing.capture import IS_TRIED_JAX, rewritten, trace, without_dead_code
 from pdsolve.tracing.program import Op, run, split
 from pdsolve.tracing.snapshot import CUSTOM_RULES
 from pdsolve.tracing.spellings import as_written, respelled
@@ -29,6 +29,7 @@ _LONGEST_SUM = 4095  # entries; XLA gives longer ones to a library
 _LARGEST = 2**18  # entries; larger arrays gain from more cores, not from fewer calls
 _SHORT = 16  # entries; copying these costs nothing
 _FEWEST_OPS = 4
+_FEW_TURNS, _MOST_UNROLLED = 8, 2500  # the second counts operations
 
 _CONTROL = frozenset({"cond", "scan", "while"})
 _SUMS = frozenset({"argmax", "argmin", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"})
@@ -65,7 +66,27 @@ def _plain(*args: Any, body: Any) -> Any:
 
 
 def _batched(args: Sequence[Any], axes: Sequence[Any], *, body: Any) -> Any:
-    return jax.vmap(partial(_plain, body=body), tuple(axes))(*args), [0] * len(body.out_avals)
+    lanes = jax.vmap(partial(_plain, body=body), tuple(axes))
+    return in_few_kernels(lambda: lanes(*args)), [0] * len(body.out_avals)
+
+
+def _unrolled(*args: Any, body: Any) -> Any:
+    """On an accelerator each turn of a loop launches kernels to count and to copy, and nothing fuses across."""
+
+    def size(item: Any) -> int:
+        inner = lambda eqn: eqn.params.get("unroll", 1) * size(tuple(eqn.params.values()))
+        return (
+            sum(map(size, item))
+            if type(item) is tuple
+            else sum(1 + inner(e) for e in getattr(item, "eqns", ()))
+        )
+
+    def edit(eqn: Any) -> Any:
+        turns = eqn.params["length"] if eqn.primitive.name == "scan" else 0
+        is_short = 1 < turns <= _FEW_TURNS and turns * size(eqn.params["jaxpr"]) <= _MOST_UNROLLED
+        return eqn.replace(params=eqn.params | {"unroll": turns}) if is_short else eqn
+
+    return _plain(*args, body=rewritten(body, edit))
 
 
 def _lower_for_cpu(context: Any, *args: Any, body: Any) -> Any:
@@ -86,7 +107,7 @@ _few_kernels.multiple_results = True
 _few_kernels.def_impl(_plain)
 _few_kernels.def_abstract_eval(lambda *_, body: body.out_avals)
 batching.primitive_batchers[_few_kernels] = _batched
-mlir.register_lowering(_few_kernels, mlir.lower_fun(_plain))
+mlir.register_lowering(_few_kernels, mlir.lower_fun(_unrolled))
 mlir.register_lowering(_few_kernels, _lower_for_cpu, platform="cpu")
 
 

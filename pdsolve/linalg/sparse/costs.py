@@ -13,6 +13,7 @@ MOST_ENTRIES = 2**24  # of a matrix that is to be factored
 PROGRAM = 20  # of one operation in a user's function
 SOLVES = 5  # that a plan expects for each factorization
 TURN = 30_000  # of a loop with a few kernels
+SCALAR_TURN = 4_000  # of one within a kernel, were it not that elsewhere it is a launch
 SCALAR_UPDATE = 80
 SCALAR_ENTRY = 30  # in one sweep of a solve
 SCATTER = 40  # of one entry of a tile

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdsolve.linalg.sparse import costs, ragged
-from pdsolve.linalg.sparse.costs import SOLVES, TURN, Tiling
+from pdsolve.linalg.sparse.costs import SCALAR_TURN, SOLVES, TURN, Tiling
 from pdsolve.linalg.sparse.tiling import Panels
 from pdsolve.tracing.node import Node
 
@@ -135,11 +135,13 @@ class _ScalarPart(_Part):
     def __init__(self, panels: Panels, start: int) -> None:
         super().__init__(panels, 0, start)
         updates = _totals(self.levels, self.depths * (self.depths + 3) // 2)
-        self.updates = _Chunks.of(updates, TURN, costs.SCALAR_UPDATE, _LONGEST_CHUNK)
-        self.entries = _Chunks.of(_totals(self.levels, self.depths), TURN, costs.SCALAR_ENTRY, _LONGEST_CHUNK)
+        self.updates = _Chunks.of(updates, SCALAR_TURN, costs.SCALAR_UPDATE, _LONGEST_CHUNK)
+        self.entries = _Chunks.of(
+            _totals(self.levels, self.depths), SCALAR_TURN, costs.SCALAR_ENTRY, _LONGEST_CHUNK
+        )
         self.stop = start + len(self.members) + self.entries.room
-        self.work = self.updates.turns * TURN + self.updates.room * costs.SCALAR_UPDATE
-        self.solve_work = 2 * (self.entries.turns * TURN + self.entries.room * costs.SCALAR_ENTRY)
+        self.work = self.updates.turns * SCALAR_TURN + self.updates.room * costs.SCALAR_UPDATE
+        self.solve_work = 2 * (self.entries.turns * SCALAR_TURN + self.entries.room * costs.SCALAR_ENTRY)
         self.indices = 4 * self.updates.room + 2 * self.entries.room
 
     def slots(self) -> tuple[np.ndarray, np.ndarray]:

@@ -85,8 +85,11 @@ def init(model: Model, start: Point, earlier: State) -> State:
     """A point well inside all limits, at which every product `s z` is the same."""
     form, limits = model.form, Limits(model.entries)
     scales = scales_at(Local(model, *start), start.x)
-    x = _inside(model, start.x, scales.variable)
     attempt = attempts.following(model, earlier.attempt)
+    further = jnp.where(
+        attempt.is_probe | (not form.is_quadratic), 1, attempt.width / attempts.first(model).width
+    )
+    x = _inside(model, start.x, further * scales.variable)
     scales = scales._replace(cost=jnp.where(attempt.is_probe, model.eps**-1.2 * scales.cost, scales.cost))
     wider = jnp.where(attempt.is_probe, 1, attempt.width)
     w, product = model.values(x), 10 * wider**1.6 * scales.cost

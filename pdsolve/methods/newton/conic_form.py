@@ -1,14 +1,15 @@
 """Restates balls, simplices and norms with the cones and linear pieces that the barrier steps know."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 
+from pdsolve.form.enlarged import enlarged, with_open_chains
 from pdsolve.form.standard import StandardForm
 from pdsolve.methods.base import Point
 from pdsolve.methods.newton.cones.rows import CONES
@@ -98,53 +99,34 @@ class ConicForm:
     """A problem whose regularizer is piecewise linear, and whose rows are so too or lie in cones.
 
     The variables and rows of the original come first, in their order. Without `restate`, they are all.
+    Sparse factors also want the problem's `chains` opened.
     """
 
-    def __init__(self, original: StandardForm, *, restate: bool = True) -> None:
-        self.original, self.form = original, original
-        places = [(s, True) for s in original.row_terms.segments]
-        places += [(s, False) for s in original.regularizer.segments]
+    def __init__(self, original: StandardForm, *, restate: bool = True, chains: bool = False) -> None:
+        self.original = original
+        self.base = self.form = with_open_chains(original) if chains else original
+        places = [(s, True) for s in self.base.row_terms.segments]
+        places += [(s, False) for s in self.base.regularizer.segments]
         found = [(s, is_row, _recipe(s, is_row=is_row)) for s, is_row in places]
         self._recipes = [(s, is_row, recipe) for s, is_row, recipe in found if restate and recipe is not None]
         if self._recipes:
-            kept = {(s.start, is_row): s.term if r is None else r.kept for s, is_row, r in found}
-            self.form = StandardForm(self._problem(kept))
+            self.form = self._restated()
 
     def _new_rows(self, index: int, rows: Callable[[], Array], x: Array, t: list[Array]) -> Array:
         segment, is_row, recipe = self._recipes[index]
         return recipe.rows(segment.of(rows() if is_row else x), t[index])
 
-    def _problem(self, kept: dict[tuple[int, bool], Term | None]) -> Any:
-        old, recipes = self.original, [recipe for *_, recipe in self._recipes]
+    def _restated(self) -> StandardForm:
+        old, recipes = self.base, [recipe for *_, recipe in self._recipes]
         prices = [recipe.price.astype(old.dtype) for recipe in recipes]
-        flat = lambda v: old.layout.ravel(v[0])
-
-        def rows(v: Any, block: Any, segment: Segment) -> Array:
-            part = old.block_rows(block, flat(v))[segment.start - block.start : segment.stop - block.start]
-            return part.reshape(segment.shape)
-
-        within: list[Any] = [
-            (lambda v, b=b, s=s: rows(v, b, s), kept[s.start, True] or Box())
-            for b in old.blocks
-            for s in old.row_terms.segments
-            if b.span.start <= s.start < b.span.stop
-        ]
-        within += [
-            (lambda v, i=i: self._new_rows(i, lambda: old.raw_rows(flat(v)), flat(v), v[1]), recipe.within)
-            for i, recipe in enumerate(recipes)
-        ]
-        leaves, nothing = zip(old.layout.starts, old.layout.sizes), [None] * len(prices)
-        return old.problem._with(
-            objective=lambda v: old.objective(flat(v)) + sum(jnp.sum(p * t) for p, t in zip(prices, v[1])),
-            x0=(old.problem.x0, [jnp.zeros_like(price) for price in prices]),
-            params=None,
-            inequality=None,
-            equality=None,
-            within=[(Partial(fn), term) for fn, term in within],
-            penalty=None,
-            lower=[*old.problem.lower, *nothing],
-            upper=[*old.problem.upper, *nothing],
-            regularizer=[kept[start, False] if size else None for start, size in leaves] + nothing,
+        new_rows = lambda index, x, t: self._new_rows(index, lambda: old.raw_rows(x), x, t)
+        return enlarged(
+            old,
+            [jnp.zeros_like(price) for price in prices],
+            lambda x, t: old.objective(x) + sum(jnp.sum(price * top) for price, top in zip(prices, t)),
+            lambda block, x, _: old.block_rows(block, x),
+            [(partial(new_rows, index), recipe.within) for index, recipe in enumerate(recipes)],
+            {(segment.start, is_row): recipe.kept for segment, is_row, recipe in self._recipes},
         )
 
     def extended(self, point: Point) -> Point:
@@ -154,12 +136,12 @@ class ConicForm:
 
     def restricted(self, point: Point) -> Point:
         """The original's variables, and its rows' multipliers with the pull of the new rows on them."""
-        old, x = self.original, point.x[: self.original.n]
+        old, x, n, m = self.base, point.x[: self.base.n], self.original.n, self.original.m
         if not any(is_row for _, is_row, _ in self._recipes):
-            return Point(x, point.y[: old.m])
+            return Point(x[:n], point.y[:m])
         t = [jnp.zeros(recipe.price.shape, old.dtype) for *_, recipe in self._recipes]
         new = lambda rows: join(
             [self._new_rows(i, lambda: rows, x, t).ravel() for i in range(len(t))], x.dtype
         )
         (pull,) = jax.vjp(new, jnp.zeros(old.m, old.dtype))[1](point.y[old.m :])
-        return Point(x, point.y[: old.m] + pull)
+        return Point(x[:n], point.y[:m] + pull[:m])

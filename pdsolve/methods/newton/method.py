@@ -124,7 +124,8 @@ class NewtonALM(Method):
 
     def _stated(self, form: StandardForm) -> tuple[ConicForm, Any]:
         """The problem as the steps see it, and their kind."""
-        conic = ConicForm(form, restate=has_barrier(form))
+        chains = self._plan is not None and self._plan.has_chains
+        conic = ConicForm(form, restate=has_barrier(form), chains=chains)
         if has_barrier(form) and self._factors(conic.form):
             return conic, barrier
         return ConicForm(form, restate=False), semismooth

@@ -48,10 +48,12 @@ def _size(form: StandardForm) -> int:
 
 
 def _planned(original: StandardForm, required: bool) -> SparsePlan | None:
-    form = ConicForm(original, restate=has_barrier(original)).form
-    if not has_barrier(form):  # a term of the user's own shows no pattern
+    if not has_barrier(original):  # a term of the user's own shows no pattern
         return None
-    most_work = jnp.inf if required else dense_work(form) / 2 if form.n <= LARGEST_DENSE else MOST_WORK
+    conic = ConicForm(original, chains=True)
+    has_chains, form = conic.base is not original, conic.form
+    dense = ConicForm(original).form if has_chains else form
+    most_work = jnp.inf if required else dense_work(dense) / 2 if dense.n <= LARGEST_DENSE else MOST_WORK
     most_entries = min(MOST_ENTRIES, most_work / _PER_ENTRY)
 
     jacobian = entries.jacobian(form.raw_rows, form.x0, most_entries=most_entries)
@@ -74,4 +76,8 @@ def _planned(original: StandardForm, required: bool) -> SparsePlan | None:
     if not at or not factors:
         return None
     total = PROGRAM * work + _PER_ENTRY * len(at.rows) + factors.work + SOLVES * factors.solve_work
-    return SparsePlan(form, jacobian, hessian, at, factors, total) if total <= 2 * most_work else None
+    return (
+        SparsePlan(form, jacobian, hessian, at, factors, total, has_chains)
+        if total <= 2 * most_work
+        else None
+    )

@@ -1,14 +1,15 @@
 """Guesses how large the variables and multipliers are, so that no step depends on the user's units."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pdsolve.linalg.operators import Matrix
+from pdsolve.linalg.operators import Matrix, Operator
 from pdsolve.linalg.sparse.matrix import SparseMatrix
 from pdsolve.methods.newton.system import Local, matrix_of
-from pdsolve.tracing.arrays import divide, positive_or
+from pdsolve.tracing.arrays import clip, divide, positive_or
 
 _PASSES = 3
 _MOST_ENTRIES = 2**26  # of a Jacobian that is formed only to be equilibrated
@@ -32,33 +33,29 @@ def rms(v: Array) -> Array:
     return jnp.sqrt(jnp.sum(v * v) / max(v.size, 1))
 
 
-def _mean_log(v: Array, axis: int | None = None, offset: Array | float = 0.0) -> Array:
-    """The mean of `log(v) + offset` over the positive, finite entries."""
+def _mean_log(v: Array) -> Array:
+    """Over the positive, finite entries."""
     counts = (v > 0) & (v < jnp.inf)
-    total = jnp.sum(jnp.where(counts, jnp.log(v) + offset, 0), axis)
-    return total / jnp.maximum(1, jnp.sum(counts, axis, dtype=v.dtype))
+    return jnp.sum(jnp.where(counts, jnp.log(v), 0)) / jnp.maximum(1, jnp.sum(counts, dtype=v.dtype))
 
 
 def _geometric_units(local: Local) -> Array:
     """Centers the logarithms of each row and column of the Jacobian, which undoes any scaling at once."""
     form, J = local.form, local.jacobian
+    n, m = jnp.ones(form.n, form.dtype), jnp.ones(form.m, form.dtype)
+    like: Callable[[Array], Operator] = Matrix
     if isinstance(J, SparseMatrix):
-        is_entry = (J.values != 0) & jnp.isfinite(J.values)
-        marks, logs = (
-            J._with(values=jnp.where(is_entry, v, 0))
-            for v in (jnp.ones_like(J.values), jnp.log(jnp.abs(J.values)))
-        )
-        n, m = jnp.ones(form.n, form.dtype), jnp.ones(form.m, form.dtype)
-        rows = lambda columns: -divide(logs.apply(n) + marks.apply(columns), marks.apply(n))
-        center = lambda _, columns: (
-            -divide(logs.transposed(m) + marks.transposed(rows(columns)), marks.transposed(m))
-        )
-        return jnp.exp(lax.fori_loop(0, _PASSES, center, 0 * n))
-    if local.model.constants is None or not 0 < form.m * form.n <= _MOST_ENTRIES:
-        return jnp.ones(form.n, form.dtype)
-    size = jnp.abs(J.matrix if isinstance(J, Matrix) else matrix_of(J.transposed, form.m, form.dtype))
-    center = lambda _, columns: -_mean_log(size, 0, -_mean_log(size, 1, columns)[:, None])
-    return jnp.exp(lax.fori_loop(0, _PASSES, center, jnp.zeros(form.n, form.dtype)))
+        values, like = J.values, lambda values: J._with(values=values)
+    elif local.model.constants is not None and 0 < form.m * form.n <= _MOST_ENTRIES:
+        values = J.matrix if isinstance(J, Matrix) else matrix_of(J.transposed, form.m, form.dtype)
+    else:
+        return n
+    is_entry = (values != 0) & jnp.isfinite(values)
+    marks, logs = like(is_entry.astype(form.dtype)), like(jnp.where(is_entry, jnp.log(jnp.abs(values)), 0))
+    by_row, by_column = (logs.apply(n), marks.apply(n)), (logs.transposed(m), marks.transposed(m))
+    rows = lambda columns: -divide(by_row[0] + marks.apply(columns), by_row[1])
+    center = lambda _, columns: -divide(by_column[0] + marks.transposed(rows(columns)), by_column[1])
+    return jnp.exp(lax.fori_loop(0, _PASSES, center, 0 * n))
 
 
 def _units(local: Local) -> Array:
@@ -104,7 +101,8 @@ def metric_at(local: Local, scales: Scales, x: Array, floor: float, gap: Array |
 
     A variable counts as at least `floor` of the typical one, and the objective as at least `gap`.
     """
-    length = jnp.maximum(rms(x / scales.variable), local.model.eps**0.25)
+    # While the gap is wide, a point near zero says nothing about the solution's size.
+    length = jnp.maximum(rms(x / scales.variable), clip(gap / x.size / scales.cost, local.model.eps**0.25, 1))
     least = floor * length * scales.variable
     size, effort = jnp.abs(x) + least, lambda v: v * (jnp.abs(local.gradient) + local.curvature * v)
     # A geometric mean, since one huge price on a variable that is zero says nothing about the rest.

@@ -76,9 +76,10 @@ class SparsePlan(Node):
 
     Attributes:
         work: about the time of one step, in multiply-adds of a large matrix product.
+        has_chains: whether it is for the problem with its chains opened.
     """
 
-    static_fields = ("shape", "work")
+    static_fields = ("shape", "work", "has_chains")
 
     def __init__(
         self,
@@ -88,9 +89,10 @@ class SparsePlan(Node):
         at: Places,
         plan: ldl.Plan,
         work: float,
+        has_chains: bool,
     ) -> None:
         self.of_jacobian, self.of_hessian, self.groups, self.factors = jacobian, hessian, at.groups, plan
-        self.shape, self.work = (form.m, form.n), work
+        self.shape, self.work, self.has_chains = (form.m, form.n), work, has_chains
 
     def jacobian(self, products: Operator) -> SparseMatrix:
         pattern = self.of_jacobian

@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-long test-newest lint docs bench
+.PHONY: demo test test-long test-newest lint docs bench accelerators
 
 demo: $(VENV)/.core
 	$(BIN)/pdsolve demo
@@ -31,6 +31,21 @@ docs: $(VENV)/.dev
 
 bench: $(VENV)/.bench
 	$(BIN)/python bench/race.py --figure docs/race.png
+
+# NVIDIA's and Google's compilers, 4 GB in all, in the releases that this JAX asks for. They need no device.
+accelerators: $(VENV)-h100 $(VENV)-v5e
+	PYTHONPATH=$(VENV)-h100 $(BIN)/python bench/accelerators.py h100
+	PYTHONPATH=$(VENV)-v5e $(BIN)/python bench/accelerators.py v5e
+
+JAX = $(shell $(BIN)/python -c "import jaxlib; print(jaxlib.__version__)")
+LIBTPU = $(shell $(BIN)/python -c "import importlib.metadata as m; \
+	print(next(r.split(';')[0] for r in m.requires('jax') if r.startswith('libtpu')))")
+
+$(VENV)-h100: | $(VENV)/.core
+	$(BIN)/python -m pip install --quiet --target $@ "jax-cuda13-plugin[with-cuda]==$(JAX)"
+
+$(VENV)-v5e: | $(VENV)/.core
+	$(BIN)/python -m pip install --quiet --target $@ --no-deps "$(LIBTPU)"
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

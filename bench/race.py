@@ -16,9 +16,9 @@ if __name__ == "__main__":
 
 import cvxpy as cp
 import jax
-import jax.numpy as jnp
 import numpy as np
 from families import FAMILIES, draw, scaled
+from jax_peers import JAX_SOLVERS
 
 import pdsolve as pds
 
@@ -49,43 +49,6 @@ def time_c_solver(solver, twins):
     return points, np.median(seconds)
 
 
-def with_qpax(name):
-    import qpax
-
-    def solve(d):
-        no_rows = jnp.zeros((0, d["c"].size)), jnp.zeros(0)
-        return qpax.solve_qp(2 * d["Q"], d["c"], *no_rows, d["A"], d["b"], solver_tol=TOL)[0]
-
-    return solve if name == "qp" else None
-
-
-def with_jaddle(name):
-    from jaddle import jaddle_convex as jaddle
-
-    def build(d):
-        parts = FAMILIES[name].parts(d)
-        n, l1 = parts["x0"].size, parts.get("l1")
-        lower, upper = (jnp.broadcast_to(b, n) for b in parts.get("bounds", (-jnp.inf, jnp.inf)))
-        cost = parts["objective"] or (lambda x: 0.0)
-        equality, inequality = (parts.get(key, lambda x: jnp.zeros(0)) for key in ("equality", "inequality"))
-        if l1 is None:
-            floor = 1e-6 if name in ("num", "flow_power") else 0  # its iterates touch the bound of log
-            to_x, box = (lambda z: z), (lower + floor, upper)
-        else:  # it has no l1 prox, so x is a difference of nonnegative parts
-            to_x, box = (lambda z: z[:n] - z[n:]), (jnp.zeros(2 * n), jnp.concatenate([upper, -lower]))
-        rows = [lambda z, g=g: jnp.ravel(g(to_x(z))) for g in (equality, inequality)]
-        return jaddle.JaddleCP(box[0].size, lambda z: cost(to_x(z)) + (l1 or 0) * z.sum(), *rows, *box), to_x
-
-    tolerances = ("primal_grad_norm", "primal_feasibility", "complementarity_slack")
-    solver = jaddle.make_solver(
-        lambda d: build(d)[0], max_epochs=80, **{f"{t}_tolerance": TOL for t in tolerances}
-    )
-    return lambda d: build(d)[1](solver(d).solution.primal)
-
-
-JAX_SOLVERS = {"qpax": with_qpax, "jaddle": with_jaddle}
-
-
 def error_of(points, twins, optima):
     errors = []
     for point, (problem, x), best in zip(points, twins, optima):
@@ -111,7 +74,7 @@ def race(name, count, seed, peers, **size):
         try:
             if peer in C_SOLVERS:
                 runs[peer] = time_c_solver(peer, twins)
-            elif solve := JAX_SOLVERS[peer](name):
+            elif solve := JAX_SOLVERS[peer](name, TOL):
                 few = {key: value[:16] for key, value in batch.items()}
                 forms = jax.jit(jax.vmap(solve)), jax.jit(lambda d, solve=solve: jax.lax.map(solve, d))
                 points, seconds = min(

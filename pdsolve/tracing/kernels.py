@@ -2,7 +2,8 @@
 
 XLA's CPU runtime calls a kernel for every operation, which costs more than a small problem's arithmetic.
 A call that is marked `xla_cpu_small_call` becomes one function instead, but XLA marks only the tiniest loops
-itself. Such a function cannot hold what XLA leaves to a library, so those operations stay outside.
+itself. Such a function cannot hold what XLA leaves to a library, so those operations stay outside
+unless `spellings.py` has loops for them. For an accelerator, short loops are unrolled instead.
 """
 
 import itertools
@@ -29,7 +30,8 @@ _LONGEST_SUM = 4095  # entries; XLA gives longer ones to a library
 _LARGEST = 2**18  # entries; larger arrays gain from more cores, not from fewer calls
 _SHORT = 16  # entries; copying these costs nothing
 _FEWEST_OPS = 4
-_FEW_TURNS, _MOST_UNROLLED = 8, 2500  # the second counts operations
+_MOST_OPS = 2500  # of one loop; a longer function compiles more slowly than its parts
+_FEW_TURNS = 8
 
 _CONTROL = frozenset({"cond", "scan", "while"})
 _SUMS = frozenset({"argmax", "argmin", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"})
@@ -44,7 +46,7 @@ _PLAIN = (ELEMENTWISE | REARRANGING | _CONTROL | _OTHERS | {*CUSTOM_RULES, *_MAR
 
 
 def in_few_kernels(fn: Callable[[], Any]) -> Any:
-    """`fn()`, in few kernels if it ends up on one CPU device and outside `vmap`. It has no derivative."""
+    """`fn()`, in as few kernels as the platform that it is compiled for allows. It has no derivative."""
     if (
         not IS_TRIED_JAX
         or os.environ.get("PDSOLVE_PLAIN_KERNELS")
@@ -70,20 +72,20 @@ def _batched(args: Sequence[Any], axes: Sequence[Any], *, body: Any) -> Any:
     return in_few_kernels(lambda: lanes(*args)), [0] * len(body.out_avals)
 
 
-def _unrolled(*args: Any, body: Any) -> Any:
-    """On an accelerator each turn of a loop launches kernels to count and to copy, and nothing fuses across."""
+def _length(item: Any) -> int:
+    """The operations at every depth of a jaxpr or of some parameters, unrolled copies included."""
+    if isinstance(item, tuple):
+        return sum(map(_length, item))
+    eqns = item.eqns if isinstance(item, Jaxpr | ClosedJaxpr) else ()
+    return sum(1 + eqn.params.get("unroll", 1) * _length(tuple(eqn.params.values())) for eqn in eqns)
 
-    def size(item: Any) -> int:
-        inner = lambda eqn: eqn.params.get("unroll", 1) * size(tuple(eqn.params.values()))
-        return (
-            sum(map(size, item))
-            if type(item) is tuple
-            else sum(1 + inner(e) for e in getattr(item, "eqns", ()))
-        )
+
+def _unrolled(*args: Any, body: Any) -> Any:
+    """On an accelerator each turn of a loop launches kernels to count and to copy."""
 
     def edit(eqn: Any) -> Any:
         turns = eqn.params["length"] if eqn.primitive.name == "scan" else 0
-        is_short = 1 < turns <= _FEW_TURNS and turns * size(eqn.params["jaxpr"]) <= _MOST_UNROLLED
+        is_short = 1 < turns <= _FEW_TURNS and turns * _length(eqn.params["jaxpr"]) <= _MOST_OPS
         return eqn.replace(params=eqn.params | {"unroll": turns}) if is_short else eqn
 
     return _plain(*args, body=rewritten(body, edit))
@@ -125,7 +127,8 @@ def _grouped(*args: Any, body: Any) -> list[Any]:
         is_patch = as_written(op).name in _PATCHING and avals[0].size > _SHORT * max(
             avals[1].size, avals[-2].size, 64
         )
-        return not is_patch and _fits(op.name, op.params, avals)
+        is_long = _length(tuple(op.params.values())) > _MOST_OPS
+        return not (is_patch or is_long) and _fits(op.name, op.params, avals)
 
     for is_small, group in itertools.groupby(program.ops, fits):
         ops = list(group)

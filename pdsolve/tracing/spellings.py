@@ -62,7 +62,8 @@ def _is_plain(aval: Any) -> bool:
 
 
 def _spell(*operands: Array, written: Primitive, result: Any, **params: Any) -> Array:
-    return _RULES[written.name](*operands, **params)(*operands).astype(result.dtype)
+    loops: Any = _RULES[written.name](*operands, **params)
+    return loops(*operands).astype(result.dtype)
 
 
 _loops = Primitive("loops")

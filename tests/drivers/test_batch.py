@@ -106,7 +106,7 @@ def test_chunks_have_one_size_and_cover_the_work_once(lanes):
     todo = np.flatnonzero(np.random.default_rng(0).random(10_000) < np.linspace(-0.5, 1.5, 10_000))
     groups, results = zip(*stream.run(kernel, np.arange(10_000), todo, smooth=True))
     assert list(np.concatenate(groups)) == list(np.concatenate(results)) == list(todo)
-    assert len(seen) == 1 and seen.pop()[0] * 2**16 <= 2**23
+    assert len(seen) == 1 and seen.pop()[0] <= max(128, 32 * lanes)
 
 
 @pytest.mark.parametrize(

@@ -59,3 +59,15 @@ def test_a_second_process_compiles_nothing(tmp_path):
     first, second = (int(run(seed).split()[-1]) for seed in "12")
     assert first > 1 and second == 0
     assert any((tmp_path / "pdsolve").iterdir())
+
+
+def test_a_draft_is_optimized_once_it_has_run_for_long_enough(compilations, monkeypatch):
+    problem = pds.Problem(lambda x: jnp.sum((x - 3) ** 2), jnp.zeros(11), inequality=jnp.sum)
+    draft = pds.solve(problem)
+    with compilations() as compiled:
+        pds.solve(problem)
+        assert not compiled()
+        monkeypatch.setattr("pdsolve.drivers.compiling._DRAFT_SECONDS", 0.0)
+        optimized = pds.solve(problem)
+        assert len(compiled()) == 1
+    assert draft.converged and optimized.converged and abs(optimized.x).max() < 1e-5

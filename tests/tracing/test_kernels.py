@@ -104,15 +104,29 @@ def nearest(target):
 
 
 @pytest.mark.skipif(not IS_TRIED_JAX or jax.default_backend() != "cpu", reason="nothing is marked")
-def test_only_a_lone_solve_on_a_cpu_is_marked(monkeypatch):
+def test_only_a_solve_on_a_cpu_is_marked(monkeypatch):
     target = jnp.arange(3.0)
     assert marks(nearest, target) == 1
-    assert marks(jax.vmap(nearest), target[None]) == 0
+    assert marks(jax.vmap(nearest), target[None]) > 0
     assert "small_call" not in jax.export.export(jax.jit(nearest), platforms=["cuda"])(target).mlir_module()
     monkeypatch.setenv("PDSOLVE_PLAIN_KERNELS", "1")
     jax.clear_caches()
     assert marks(nearest, target) == 0
     jax.clear_caches()
+
+
+@pytest.mark.skipif(not IS_TRIED_JAX, reason="nothing is rewritten")
+def test_an_accelerator_gets_library_calls_and_no_short_loops():
+    def fn(A, v):
+        solve = lambda: dense.definite_solver(dense.gram(A))
+        return in_few_kernels(lambda: lax.fori_loop(0, 3, lambda _, v: solve()(v), v))
+
+    args = MATRIX[:9, :20], VECTOR[:9]
+    on_cpu, on_gpu = (
+        jax.jit(fn).trace(*args).lower(lowering_platforms=[p]).as_text() for p in ("cpu", "cuda")
+    )
+    assert "potrf" not in on_cpu and "stablehlo.while" in on_cpu
+    assert ("potrf" in on_gpu or "cholesky" in on_gpu) and "stablehlo.while" not in on_gpu
 
 
 def test_an_untried_jax_takes_the_plain_path(monkeypatch):

@@ -21,7 +21,7 @@ from pdsolve.drivers.batching.placement import (
     mesh_of,
 )
 from pdsolve.drivers.batching.pool import pooled
-from pdsolve.drivers.batching.stream import Stream, assembled, host_view, nbytes, writable
+from pdsolve.drivers.batching.stream import TURNS, Stream, assembled, host_view, nbytes, writable
 from pdsolve.drivers.compiling import is_staging, size_of, tuned_jit
 from pdsolve.drivers.derivative.implicit import solution_tangent, without_zeros
 from pdsolve.drivers.derivative.plan import tangent_plan
@@ -99,18 +99,24 @@ def solve_batch(
         return jax.tree.map(lambda leaf: jnp.zeros((0, *leaf.shape), leaf.dtype), blank)
 
     mesh = choose_mesh(batch, devices)
-    placement = Placement(mesh, choose_lanes(lanes, mesh, lambda: _working_bytes(shapes, method)))
+    placement = Placement(
+        mesh, choose_lanes(lanes, mesh, lambda: lane_bytes(shapes, method, _instance(batch)))
+    )
     solution = on_each_device(partial(_planned, placement, bool(progress)), job, batch, warm_start)
     warn_unless_solved(solution, shapes)
     return solution
 
 
-def _working_bytes(shapes: Problem, method: Method) -> int:
-    """A generous estimate of one lane's memory: its data, its iterates, and any Newton matrix."""
+def lane_bytes(shapes: Problem, method: Method, instance: PyTree) -> int:
+    """A generous estimate of one lane's memory: its share of a chunk, and two instances on their way.
+
+    Each of those holds its data, its iterates, and any Newton matrix.
+    """
     solution = jax.eval_shape(cold_start, shapes, method)
     itemsize, n = shapes.dtype.itemsize, sum(leaf.size for leaf in jax.tree.leaves(shapes.x0))
-    vectors = nbytes(solution.multipliers)
-    return 6 * nbytes(shapes) + 100 * vectors + (4 * n * (vectors + n * itemsize) if n <= 5000 else 0)
+    vectors = nbytes(solution.multipliers) + nbytes(solution.state)
+    working = 6 * nbytes(shapes) + 100 * vectors + (4 * n * (vectors + n * itemsize) if n <= 5000 else 0)
+    return TURNS * (nbytes(instance) + 3 * nbytes(solution)) + 2 * working
 
 
 def _planned(

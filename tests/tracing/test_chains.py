@@ -1,0 +1,65 @@
+"""An opened function equals the function where its links hold, and its Jacobian is sparse."""
+
+import jax
+import jax.flatten_util
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose
+from scipy.optimize import linprog
+
+import pdsolve as pds
+from pdsolve.tracing.chains import Opened
+
+X = jnp.asarray(np.random.default_rng(0).normal(size=40))
+
+
+def drift(x, reverse=False):
+    turn = lambda state, push: ((state[0] + state[1], 0.9 * state[1] + push), 2 * state[0])
+    ends, path = lax.scan(turn, (1.0, -2.0), x, reverse=reverse)
+    return jnp.append(path, ends[1])
+
+
+@pytest.mark.parametrize(
+    "fn",
+    [
+        jnp.cumsum,
+        lambda x: lax.cumsum(x.reshape(2, 20), 1, reverse=True).ravel() ** 2,
+        lambda x: jnp.cumsum(3 + jnp.cumsum(x)),
+        drift,
+        lambda x: drift(x, reverse=True),
+    ],
+)
+def test_the_value_is_the_functions_where_the_links_hold(fn):
+    opened = Opened(fn, X)
+    zeros, unravel = jax.flatten_util.ravel_pytree([jnp.zeros(state.shape) for state in opened.states])
+    links = lambda states: jnp.concatenate([link.ravel() for link in opened(X, unravel(states))[1]])
+    matrix = jax.jacfwd(links)(zeros)
+    assert (matrix != 0).sum(1).max() <= 3
+    assert_allclose(opened(X, unravel(np.linalg.solve(matrix, -links(zeros))))[0], fn(X), atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "fn", [lambda x: jnp.cumsum(x[:5]), lambda x: jnp.cumsum(x**2), lambda x: x + X.cumsum()]
+)
+def test_a_short_curved_or_constant_chain_stays(fn):
+    assert not Opened(fn, X).states
+
+
+def test_a_reservoir_written_with_cumsum_gets_sparse_factors():
+    price, inflow = np.random.default_rng(1).uniform([[20], [0]], [[90], [4e3]], (2, 300))
+    level = lambda release: 5e4 + jnp.cumsum(inflow - release)
+    problem = pds.Problem(
+        lambda release: -price @ release,
+        jnp.zeros(300),
+        inequality=lambda release: (-level(release), level(release) - 6e4),
+        bounds=(0, 9e3),
+    )
+    assert "sparse factors" in str(pds.describe(problem))
+    sums, filled = np.tri(300), 5e4 + np.cumsum(inflow)
+    best = linprog(-price, np.vstack([sums, -sums]), np.r_[filled, 6e4 - filled], bounds=(0, 9e3))
+    solution = pds.solve(problem, pds.NewtonALM())
+    assert solution.converged and solution.steps < 30
+    assert_allclose(solution.objective, best.fun, rtol=1e-6)
+    assert_allclose(solution.multipliers.inequality[0].sum(), -best.ineqlin.marginals[:300].sum(), rtol=1e-4)

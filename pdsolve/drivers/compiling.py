@@ -14,8 +14,9 @@ from pdsolve.tracing.program import operations, programs
 
 _CPU: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
-# A small solve spends its time on calling kernels, not in them. These options make a third fewer.
+# A small solve spends its time on calling kernels, not in them. The last three options make a third fewer.
 _SMALL_CPU = _CPU | {
+    "xla_backend_optimization_level": 2,  # the third takes half as long again to compile, and gains nothing
     "xla_disable_hlo_passes": "tree_reduction_rewriter",  # splits each sum in two; long sums need that
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",  # its sums start slowly
     "xla_cpu_copy_insertion_use_region_analysis": True,

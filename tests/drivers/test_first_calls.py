@@ -61,13 +61,13 @@ def test_a_second_process_compiles_nothing(tmp_path):
     assert any((tmp_path / "pdsolve").iterdir())
 
 
-def test_a_draft_is_optimized_once_it_has_run_for_long_enough(compilations, monkeypatch):
+def test_a_draft_is_optimized_once_it_has_run_for_long_enough(compilations, caplog, monkeypatch):
     problem = pds.Problem(lambda x: jnp.sum((x - 3) ** 2), jnp.zeros(11), inequality=jnp.sum)
     draft = pds.solve(problem)
     with compilations() as compiled:
         pds.solve(problem)
-        assert not compiled()
+        assert not compiled() and "XLA compilation" not in caplog.text
         monkeypatch.setattr("pdsolve.drivers.compiling._DRAFT_SECONDS", 0.0)
         optimized = pds.solve(problem)
-        assert len(compiled()) == 1
+        assert "XLA compilation" in caplog.text
     assert draft.converged and optimized.converged and abs(optimized.x).max() < 1e-5

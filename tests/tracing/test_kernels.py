@@ -123,7 +123,7 @@ def test_an_accelerator_gets_library_calls_and_no_short_loops():
 
     args = MATRIX[:9, :20], VECTOR[:9]
     on_cpu, on_gpu = (
-        jax.jit(fn).trace(*args).lower(lowering_platforms=[p]).as_text() for p in ("cpu", "cuda")
+        jax.jit(fn).trace(*args).lower(lowering_platforms=(p,)).as_text() for p in ("cpu", "cuda")
     )
     assert "potrf" not in on_cpu and "stablehlo.while" in on_cpu
     assert ("potrf" in on_gpu or "cholesky" in on_gpu) and "stablehlo.while" not in on_gpu

@@ -144,11 +144,15 @@ CASES |= {
         pds.DualSubgradient(),
         pds.VirtualQueue(),
         pds.LinearizedVirtualQueue(),
+        pds.ALM(),
         pds.LALM(),
         pds.BLALM(4),
     )
 }
-CASES["PDIG"] = components, {"samples": (50, 21), "limits": (50, 20)}, pds.PDIG(), 1, False
+CASES |= {
+    type(method).__name__: (components, {"samples": (50, 21), "limits": (50, 20)}, method, 1, False)
+    for method in (pds.PDIG(), pds.PDSG(), pds.AIRIG())
+}
 
 
 def report(name, build, shapes, method, turns, gradient):
@@ -166,8 +170,9 @@ def report(name, build, shapes, method, turns, gradient):
 
     memory = plan.argument_size_in_bytes + plan.output_size_in_bytes + plan.temp_size_in_bytes
     estimate = args.lanes * lane_bytes(jax.eval_shape(build, typed()), method or pds.Auto(), typed())
-    # The first stage's loop is the first that has loops of its own, and a block is the largest of those.
-    stage = next(loop for loop in count(text, re.search(r"ENTRY %(\S+)", text)[1]).loops if loop.loops)
+    # A stage's loop has loops of its own, the largest of which is a block. The default's first is wanted.
+    stages = [loop for loop in count(text, re.search(r"ENTRY %(\S+)", text)[1]).loops if loop.loops]
+    stage = stages[0] if method is None else max(stages, key=lambda loop: loop.launches)
     block = max(stage.loops, key=lambda loop: loop.launches)
     counts = f"{block.launches} | {block.bytes / 1e9:.2f}" if turns == 1 else " | "
     print(f"| {name} | {counts} | {memory / 1e9:.2f} | {estimate / 1e9:.2f} | {seconds:.0f} |", flush=True)

@@ -9,7 +9,7 @@ from jax import Array, lax
 from pdsolve.linalg.operators import Matrix, Operator
 from pdsolve.linalg.sparse.matrix import SparseMatrix
 from pdsolve.methods.newton.system import Local, matrix_of
-from pdsolve.tracing.arrays import clip, divide, positive_or
+from pdsolve.tracing.arrays import divide, positive_or
 
 _PASSES = 3
 _MOST_ENTRIES = 2**26  # of a Jacobian that is formed only to be equilibrated
@@ -101,8 +101,10 @@ def metric_at(local: Local, scales: Scales, x: Array, floor: float, gap: Array |
 
     A variable counts as at least `floor` of the typical one, and the objective as at least `gap`.
     """
-    # While the gap is wide, a point near zero says nothing about the solution's size.
-    length = jnp.maximum(rms(x / scales.variable), clip(gap / x.size / scales.cost, local.model.eps**0.25, 1))
+    # While the gap is wide, a point near zero says nothing about the solution's size. That of cones starts
+    # far wider than the objective, and says nothing either.
+    doubt = 0 if local.form.row_terms.general else jnp.minimum(gap / x.size / scales.cost, 1)
+    length = jnp.maximum(rms(x / scales.variable), jnp.maximum(doubt, local.model.eps**0.25))
     least = floor * length * scales.variable
     size, effort = jnp.abs(x) + least, lambda v: v * (jnp.abs(local.gradient) + local.curvature * v)
     # A geometric mean, since one huge price on a variable that is zero says nothing about the rest.

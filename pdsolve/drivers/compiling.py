@@ -34,7 +34,7 @@ if jax.__version_info__ < (0, 11):  # the older emitter compiles in half the tim
 Size = Literal["draft", "small", "large"]
 _OPTIONS: dict[Size, dict[str, Any]] = {"draft": _DRAFT_CPU, "small": _SMALL_CPU, "large": _CPU}
 _SMALL_VARIABLES, _SMALL_ENTRIES, _SMALL_SCATTER = 512, 2**17, 256
-_DRAFT_VARIABLES, _DRAFT_SECONDS = 1000, 3.0
+_DRAFT_VARIABLES, _DRAFT_WORK, _DRAFT_SECONDS = 1000, 2**26, 3.0
 
 _constant = jax.jit(lambda: 0)
 
@@ -87,14 +87,15 @@ def _draft_times(program: Hashable) -> list[float]:
     return []
 
 
-def drafted(call: Callable[..., Any], problem: Problem, *args: Any, **static: Any) -> Any:
-    """`call(problem, *args)`, for a function from `tuned_jit`.
+def drafted(call: Callable[..., Any], steps: int, problem: Problem, *args: Any, **static: Any) -> Any:
+    """`call(problem, *args)`, for a function from `tuned_jit` and a method with a budget of so many `steps`.
 
     A small problem solves in far less time than it takes to optimize its program. So that is put off until
     repeated calls of a draft have taken about as long.
     """
     (variables, entries), (leaves, structure) = _extent(problem), jax.tree.flatten((problem, args))
-    if variables > _DRAFT_VARIABLES or entries > _SMALL_ENTRIES or is_traced(leaves):
+    is_brief = variables <= _DRAFT_VARIABLES and steps * entries <= _DRAFT_WORK
+    if not is_brief or is_traced(leaves) or _accepted("draft") is None:
         return call(problem, *args, size=size_of(problem), **static)
     spent = _draft_times((call, structure, *static.items()))
     if spent and spent[0] > _DRAFT_SECONDS:

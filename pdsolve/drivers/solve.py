@@ -77,7 +77,7 @@ compiled_stage = tuned_jit(run_stage, static_argnames="index")
 
 def run_stages(problem: Problem, method: Method, settings: Settings, warm_start: Solution | None) -> Solution:
     """Each stage in turn. Where the outcome of one is known, the next is compiled only if it is needed."""
-    stage = partial(drafted, compiled_stage, problem, method, settings)
+    stage = partial(drafted, compiled_stage, method.stages()[-1].default_steps, problem, method, settings)
     solution = stage(warm_start, index=0)
     for index in range(1, len(method.stages())):
         go_on = partial(stage, index=index)

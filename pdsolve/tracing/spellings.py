@@ -79,6 +79,11 @@ def _with_entry(a: Array, k: Array, entry: Array) -> Array:
     return lax.dynamic_update_index_in_dim(a, entry, k, 0, allow_negative_indices=False)
 
 
+def _is_short_sum(length: int, v: Any) -> bool:
+    """A loop adds in order, and in float32 a long sum would lose too many digits that way."""
+    return length <= (2**12 if v.dtype == np.float32 else _LONGEST)
+
+
 def _reduced(combine: Any, neutral: Any, axes: Sequence[int], v: Array) -> Array:
     """XLA leaves a reduction of two arrays whole. The second costs nothing, since it stays neutral."""
     start = np.array(neutral).astype(v.dtype)
@@ -87,7 +92,8 @@ def _reduced(combine: Any, neutral: Any, axes: Sequence[int], v: Array) -> Array
 
 
 def _reduction(combine: Any, neutral: float, v: Any, *, axes: Sequence[int], **_: Any) -> Spelling:
-    if v.size > _LONGEST or (math.isinf(neutral) and v.dtype.kind != "f"):
+    is_long = v.size > _LONGEST or not _is_short_sum(math.prod(v.shape[axis] for axis in axes), v)
+    if is_long or (math.isinf(neutral) and v.dtype.kind != "f"):
         return None
     if len(axes) == 1 and v.shape[axes[0]] <= 4 < v.size:
         return lambda v: _folded(combine, list(jnp.unstack(v, axis=axes[0])))
@@ -109,7 +115,7 @@ def _product(left: Any, right: Any, *, dimension_numbers: Any, **_: Any) -> Spel
     if left.size == right.size == left.shape[left_axes[0]]:
         shape = (1,) * (left.ndim + right.ndim - 2)
         dot = lambda left, right: _reduced(lax.add, 0, (0,), left.ravel() * right.ravel()).reshape(shape)
-        return dot if _WINDOW < left.size <= _LONGEST else None
+        return dot if left.size > _WINDOW and _is_short_sum(left.size, left) else None
     if not left.ndim == right.ndim == 2 or left.shape[1 - left_axes[0]] * right.size > _LONGEST:
         return None
     times_right = lambda right, row: right @ row if right_axes[0] else row @ right
@@ -117,10 +123,11 @@ def _product(left: Any, right: Any, *, dimension_numbers: Any, **_: Any) -> Spel
 
 
 def _scatter(
-    adds: bool, v: Any, indices: Any, updates: Any, *, dimension_numbers: Any, mode: Any, **_: Any
+    adds: bool, v: Any, indices: Any, updates: Any, *, dimension_numbers: Any, mode: Any, **more: Any
 ) -> Spelling:
     axes = dimension_numbers
-    if updates.size > _LONGEST or axes.operand_batching_dims or (adds and v.dtype == bool):
+    is_plain = v.dtype != bool if adds else more["update_jaxpr"] is None  # or else it applies a function
+    if updates.size > _LONGEST or axes.operand_batching_dims or not is_plain:
         return None
 
     def places(indices: Array) -> Array:
@@ -152,7 +159,7 @@ def _running_sum(v: Any, *, axis: int, reverse: bool) -> Spelling:
         sums = lax.scan(lambda total, entry: (total + entry,) * 2, jnp.zeros_like(v[0]), v, reverse=reverse)
         return jnp.moveaxis(sums[1], 0, axis)
 
-    return loop if v.size <= _LONGEST else None
+    return loop if v.size <= _LONGEST and _is_short_sum(v.shape[axis], v) else None
 
 
 def _cholesky(matrix: Any) -> Spelling:

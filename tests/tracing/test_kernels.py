@@ -42,6 +42,7 @@ PROGRAMS = {
         A[:9, :7].at[(12 * v[:20]).astype(int)].add(A[:20, :7], mode="drop"),
         A[:9, :7].at[(9 * v).astype(int), (7 * v[::-1]).astype(int)].add(v),
         A[:9, :7].at[2:5, 1].set(v[:3]),
+        v.at[jnp.argsort(v)[:50]].apply(jnp.sin),
     ),
     "reductions": lambda A, v: (
         [reduce(A[:40, :50], axis) for reduce in (jnp.sum, jnp.max, jnp.min) for axis in (0, 1, None)],

@@ -31,6 +31,7 @@ _LARGEST = 2**18  # entries; larger arrays gain from more cores, not from fewer 
 _SHORT = 16  # entries; copying these costs nothing
 _FEWEST_OPS = 4
 _MOST_OPS = 2500  # of one loop; a longer function compiles more slowly than its parts
+_TINY = 2**10  # entries; with none larger, calling those parts would take as long as running them
 _FEW_TURNS = 8
 
 _CONTROL = frozenset({"cond", "scan", "while"})
@@ -127,7 +128,7 @@ def _grouped(*args: Any, body: Any) -> list[Any]:
         is_patch = as_written(op).name in _PATCHING and avals[0].size > _SHORT * max(
             avals[1].size, avals[-2].size, 64
         )
-        is_long = _length(tuple(op.params.values())) > _MOST_OPS
+        is_long = _length(tuple(op.params.values())) > _MOST_OPS and max(a.size for a in avals) > _TINY
         return not (is_patch or is_long) and _fits(op.name, op.params, avals)
 
     for is_small, group in itertools.groupby(program.ops, fits):

@@ -38,9 +38,8 @@ def line(name):
     if args.time:
         batch = jax.device_put(draw(name, 1024, args.seed))
         return f"{timed(lambda: pds.solve_batch(batch, build=build, lanes=32), 5)[1] / 1.024:.3f} ms"
-    opening = pds.Auto().stages()[0]
-    steps = pds.solve_batch(draw(name, 16 * args.lanes, args.seed), opening, build=build).steps
-    blocks = np.asarray(steps) // opening.period
+    steps = pds.solve_batch(draw(name, 16 * args.lanes, args.seed), build=build).steps
+    blocks = np.asarray(steps) // pds.RescaledLALM.period  # a Newton finish seldom adds up to one
     work, in_rounds = blocks.sum() / args.lanes, blocks.reshape(16, -1).max(1).sum()
     return f"{work / turns_of_a_pool(blocks):.2f} in a pool, {work / in_rounds:.2f} a laneful at a time"
 

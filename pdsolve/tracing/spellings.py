@@ -8,7 +8,7 @@ and gives the function that replaces the operation, or None.
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import jax.numpy as jnp
@@ -96,16 +96,12 @@ def _reduction(combine: Any, neutral: float, v: Any, *, axes: Sequence[int], **_
     if is_long or (math.isinf(neutral) and v.dtype.kind != "f"):
         return None
     if len(axes) == 1 and v.shape[axes[0]] <= 4 < v.size:
-        return lambda v: _folded(combine, list(jnp.unstack(v, axis=axes[0])))
+        return lambda v: reduce(combine, jnp.unstack(v, axis=axes[0]))
     if all(v.shape[axis] <= _WINDOW for axis in axes) and v.size <= _WINDOW**2:
         return None
     if v.ndim == 2 and tuple(axes) == (0,) and v.shape[1] >= 8:  # along the rows, in the order of memory
         return lambda v: lax.fori_loop(1, len(v), lambda k, total: combine(total, _entry(v, k)), v[0])
     return partial(_reduced, combine, neutral, axes)
-
-
-def _folded(combine: Any, parts: list[Array]) -> Array:
-    return parts[0] if len(parts) == 1 else combine(_folded(combine, parts[:-1]), parts[-1])
 
 
 def _product(left: Any, right: Any, *, dimension_numbers: Any, **_: Any) -> Spelling:

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import cho_solve
 
 from pdsolve.form.flat_term import FlatTerm
 from pdsolve.form.standard import StandardForm
+from pdsolve.linalg.dense import definite_solver
 from pdsolve.linalg.minres import Product, minres
 from pdsolve.linalg.operators import Matrix, Operator
 from pdsolve.linalg.sparse import ldl
@@ -197,9 +197,7 @@ class _Blocks(NamedTuple):
         shift = _shift(A.dtype)
 
         def shifted_inverse(matrix: Array) -> Product:
-            shifted = matrix + shift * jnp.eye(len(matrix), dtype=A.dtype)
-            factor = lax.linalg.cholesky(shifted, symmetrize_input=False)
-            return lambda u: cho_solve((factor, True), u)
+            return definite_solver(matrix + shift * jnp.eye(len(matrix), dtype=A.dtype))
 
         by_rows = (lambda u: u / shift) if C is None else shifted_inverse(C)
         by_variables = shifted_inverse(A + B.T @ by_rows(B))

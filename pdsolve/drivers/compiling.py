@@ -14,20 +14,20 @@ from pdsolve.tracing.program import operations, programs
 
 _CPU: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
+# Loop invariants are hoisted by hand, and a small program is one kernel, which cannot be split.
+_LOOP_PASSES = "simplify-while-loops,while-loop-constant-sinking,while-loop-invariant-code-motion"
+_BRIEF: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1, "xla_disable_hlo_passes": _LOOP_PASSES}
+
 # A small solve spends its time on calling kernels, not in them. The last three options make a third fewer.
-_SMALL_CPU = _CPU | {
-    "xla_backend_optimization_level": 2,  # the third takes half as long again to compile, and gains nothing
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",  # splits each sum in two; long sums need that
+_SMALL_CPU = _CPU | _BRIEF
+_SMALL_CPU |= {
+    "xla_backend_optimization_level": 1,  # higher ones take longer to compile, and gain nothing
+    "xla_disable_hlo_passes": f"{_LOOP_PASSES},tree_reduction_rewriter",  # only long sums need splitting
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",  # its sums start slowly
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
 # A draft compiles in a third of the time, and runs for about three times as long.
-_LOOP_PASSES = "simplify-while-loops,while-loop-constant-sinking,while-loop-invariant-code-motion"
-_DRAFT_CPU: dict[str, Any] = {
-    "xla_backend_optimization_level": 0,
-    "xla_cpu_parallel_codegen_split_count": 1,
-    "xla_disable_hlo_passes": _LOOP_PASSES,
-}
+_DRAFT_CPU = _BRIEF | {"xla_backend_optimization_level": 0}
 if jax.__version_info__ < (0, 11):  # the older emitter compiles in half the time, but its scatter is slow
     _SMALL_CPU["xla_cpu_use_fusion_emitters"] = _DRAFT_CPU["xla_cpu_use_fusion_emitters"] = False
 

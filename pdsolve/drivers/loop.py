@@ -112,7 +112,7 @@ class Loop:
         before = select(record.blocks < 0, now, record.latest)
         move = Point(now.x - before.x, now.y - before.y)
         rays = stage.rays(form, state, move) if stage.seeks_rays else None
-        diagnosis = diagnose(form, move.x, now, sizes, tol, rays)
+        diagnosis = diagnose(form, move.x, now, sizes, tol, rays, is_vetted=stage.vets_rays)
         misses = jnp.where(jnp.isfinite(now.error), 0, record.misses + 1)
         is_lost = misses >= max(3, _PATIENCE // stage.period)
         # The next stage may find its way into the domain. A polynomial has none, so its data are at fault.

@@ -114,18 +114,18 @@ def run(
         if not callable(record):
             raise TypeError(f"record must be a function of x, not {type(record).__name__}.")
         record = Traced(record, problem.x0, *problem._extra)
-    method = method.prepared(Outline(None, problem, lifts=False))
+    stage = method.stages()[0].prepared(Outline(None, problem, lifts=False))
     strides = None if record_at is not None else (steps // every, every, steps % every)
     warm_start = options.checked_start(warm_start)
     return on_each_device(
-        partial(_run, strides=strides), problem, method, record, warm_start, marks.astype(np.int32)
+        partial(_run, strides=strides), problem, stage, record, warm_start, marks.astype(np.int32)
     )
 
 
 @partial(jax.jit, static_argnames="strides")
 def _run(
     problem: Problem,
-    method: Method,
+    stage: Method,
     record: Traced | None,
     warm_start: Solution | None,
     marks: Array,
@@ -148,8 +148,8 @@ def _run(
         return state, (last, last if average is None else describe(average))
 
     with full_precision():
-        form, stage = StandardForm(problem).form_constants(), method.stages()[0]
-        state = stage.init(form, start_from(form, method, warm_start))
+        form = StandardForm(problem).form_constants()
+        state = stage.init(form, start_from(form, stage, warm_start))
         if strides is None:
             return Trace(marks, *lax.scan(stretch, state, jnp.diff(marks, prepend=0))[1])
         full, every, rest = strides

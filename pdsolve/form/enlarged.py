@@ -17,6 +17,8 @@ from pdsolve.tracing.chains import Opened
 
 Function = Callable[[Array, Any], Any]  # of the old flat x and the new variables
 
+_FEW_ROWS = 16  # so many dense ones cost less than a chain's states
+
 
 def enlarged(
     old: StandardForm,
@@ -58,26 +60,24 @@ def enlarged(
 
 
 def with_open_chains(old: StandardForm) -> StandardForm:
-    """With the states of long recursions as variables, and their links as equalities.
-
-    The states start at zero, so only functions without a domain are opened.
-    """
-    functions: dict[Any, Any] = {"objective": old.objective} if old.objective_structure.quadratic else {}
-    for block, structure in zip(old.blocks, old.block_structures):
-        if structure.quadratic and block.layout.size:
-            functions[block.start] = partial(old.block_rows, block)
-    opened = {name: found for name, fn in functions.items() if (found := Opened(fn, old.x0)).states}
-    if not opened:
+    """With the states of long recursions and sums as variables, and their links as equalities."""
+    plain = StandardForm(old.problem)  # with nothing hoisted, a chain that functions share is seen as one
+    blocks = {
+        block.start: block
+        for block, structure in zip(old.blocks, old.block_structures)
+        if block.layout.size > (_FEW_ROWS if structure.affine else 0)
+    }
+    functions = lambda x: (plain.objective(x), {k: plain.block_rows(block, x) for k, block in blocks.items()})
+    opened = Opened(functions, old.x0)
+    if not opened.states:
         return old
-    owners, states = zip(*((name, state) for name, fn in opened.items() for state in fn.states))
-
-    def part(name: Any, index: int) -> Function:
-        own = lambda new: [state for owner, state in zip(owners, new) if owner == name]
-        return pruned(lambda x, new: opened[name](x, own(new))[index])
+    part = lambda pick: pruned(lambda x, new: pick(*opened(x, new)))
 
     def block_rows(block: RowBlock, x: Array, new: Any) -> Array:
-        return part(block.start, 0)(x, new) if block.start in opened else old.block_rows(block, x)
+        if blocks.get(block.start) is not block:
+            return old.block_rows(block, x)
+        return part(lambda values, _: values[1][block.start])(x, new)
 
-    objective = part("objective", 0) if "objective" in opened else lambda x, _: old.objective(x)
-    links = [(part(name, 1), Box(0.0, 0.0)) for name in opened]
-    return enlarged(old, [jnp.zeros(s.shape, s.dtype) for s in states], objective, block_rows, links, {})
+    objective, links = part(lambda values, _: values[0]), part(lambda _, links: links)
+    states = [jnp.zeros(state.shape, state.dtype) for state in opened.states]
+    return enlarged(old, states, objective, block_rows, [(links, Box(0.0, 0.0))], {})

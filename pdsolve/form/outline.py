@@ -70,7 +70,7 @@ def _sketch(leaf: Any, is_batch: bool) -> Any:
     return jax.core.ShapedArray(aval.shape[1:], aval.dtype) if is_batch else aval
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=16)
 def _read(
     structure: Any, leaves: tuple[Any, ...], lifts: bool, reader: Callable[..., Any], options: tuple[Any, ...]
 ) -> Any:

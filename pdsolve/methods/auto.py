@@ -1,7 +1,8 @@
 """The default method, and its rule for handing over to Newton steps."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple, Self
+import math
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,6 +10,7 @@ from jax import Array
 from pdsolve.form.outline import Outline
 from pdsolve.form.standard import StandardForm
 from pdsolve.methods.base import Method, Point, Progress, Start
+from pdsolve.methods.newton.conic_form import has_barrier
 from pdsolve.methods.newton.method import METRIC, RUNAWAY, NewtonALM
 from pdsolve.methods.newton.plan import LARGEST_DENSE, dense_work, plan_for
 from pdsolve.methods.newton.sparse import SparsePlan
@@ -20,34 +22,53 @@ _TRIAL_BLOCKS = 12  # after which the rate says something
 _SMALL = 10**7  # multiply-adds in a Newton step
 _MATRIX_SPEED = 8  # of a large matrix product, beside a first-order step's multiply-adds
 _SPREAD = 6  # the Gram matrix of a random square matrix has 2
+_COUPLING, _MISFITS = 16, 3  # a single dense row couples its variables by up to 14
+_SPECTRAL = 30  # the work of decomposing a matrix, over the cube of its order
+_FEW_VARIABLES = 32  # a linear program with fewer is often finished by the blocks' extrapolation
+_LINEAR_BLOCKS = 100  # a larger one seldom in fewer than these
 
 
 @dataclasses.dataclass(frozen=True)
 class Auto(Method):
     """The default: `RescaledLALM`, then `NewtonALM` where that is the faster way to finish. Both read kinks.
 
-    The first-order steps hand over once their rate so far promises more work than a Newton solve. They
-    are skipped for a small quadratic program with a strongly coupled Hessian, and after a warm start from
-    a solve that needed Newton steps. Infeasible and unbounded problems are diagnosed after the hand-over.
+    The first-order steps hand over once their rate so far promises more work than a Newton solve, or
+    once a small problem shows strongly coupled variables. They are skipped for a linear program that is cheap
+    to factor, for a small quadratic program with a strongly coupled Hessian, and after a warm start from a
+    solve that needed Newton steps. Infeasible and unbounded problems are diagnosed after the hand-over.
     """
 
     lifts: ClassVar[bool] = True
     _plan: ClassVar[SparsePlan | None] = None
 
-    def prepared(self, outline: Outline) -> Self:
+    def prepared(self, outline: Outline) -> Method:
         plan = plan_for(outline, required=False)
+        if outline.size >= _FEW_VARIABLES and outline.read(_is_cheap_and_linear, plan and plan.work):
+            return _Finish().with_plan(plan)
         return self if plan is None else self._with(_plan=plan)
 
     def stages(self) -> tuple[Method, ...]:
         return _Opening(self._plan.work if self._plan else None), NewtonALM().with_plan(self._plan)
 
 
+class _Finish(NewtonALM):
+    """The second stage alone, with a `Solution` in the shape that both would give."""
+
+    def blank_memory(self, form: StandardForm) -> dict[str, Array]:
+        return RescaledLALM().blank_memory(form) | super().blank_memory(form)
+
+
 class _State(NamedTuple):
-    """`RescaledLALM`'s state, whether to skip it, and the sizes of x and y when they were first nonzero."""
+    """`RescaledLALM`'s state, whether to leave it, and the sizes of x and y when they were first nonzero.
+
+    Attributes:
+        misfits: the blocks in a row that had no curvature, or were kept with strongly coupled variables.
+    """
 
     inner: Any
     is_hard: Array
     first_sizes: Array
+    misfits: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,21 +82,26 @@ class _Opening(Method):
 
     def init(self, form: StandardForm, start: Start) -> _State:
         is_hard = jnp.asarray(_is_small_and_stiff(form, start))
-        return _State(RescaledLALM().init(form, start), is_hard, jnp.zeros(2, form.dtype))
+        return _State(RescaledLALM().init(form, start), is_hard, jnp.zeros(2, form.dtype), jnp.int32(0))
 
     def step(self, form: StandardForm, state: _State) -> _State:
         return state._replace(inner=RescaledLALM().step(form, state.inner))
 
     def advance(self, form: StandardForm, state: _State, steps: int) -> _State:
-        state = state._replace(inner=RescaledLALM().advance(form, state.inner, steps))
+        before, state = state.inner, state._replace(inner=RescaledLALM().advance(form, state.inner, steps))
         first = jnp.where(state.first_sizes > 0, state.first_sizes, self._sizes(form, state))
-        return state._replace(first_sizes=first)
+        coupling, is_kept = state.inner.metric.coupling, state.inner.damping <= before.damping
+        is_flat = coupling < 1 / _COUPLING
+        misfits = jnp.where(is_flat | (coupling > _COUPLING), state.misfits + (is_kept | is_flat), 0)
+        is_cheap = has_barrier(form) and _break_even(form, self.sparse_work) <= 2 * _FEWEST_BLOCKS
+        return _State(state.inner, is_cheap & (misfits >= _MISFITS), first, misfits)
 
     def last(self, form: StandardForm, state: _State) -> Point:
         return RescaledLALM().last(form, state.inner)
 
     def is_unsettled(self, form: StandardForm, state: _State, tol: Array) -> Array:
-        return RescaledLALM().is_unsettled(form, state.inner, tol) & ~self._runs_away(form, state)
+        is_leaving = state.is_hard | self._runs_away(form, state)
+        return RescaledLALM().is_unsettled(form, state.inner, tol) & ~is_leaving
 
     def defers(self, start: Start) -> Array:
         return jnp.any(start.memory[METRIC] > 0)
@@ -99,7 +125,7 @@ class _Opening(Method):
         blocks, even = progress.steps.astype(form.dtype) / self.period, _break_even(form, self.sparse_work)
         # At the rate so far, counted from a relative error of one.
         gained, missing = -jnp.log(progress.error), jnp.log(progress.error / progress.tol)
-        is_slow = (blocks >= max(_TRIAL_BLOCKS, even / 4)) & (blocks * missing > even * gained)
+        is_slow = (blocks >= max(_TRIAL_BLOCKS, even / 8)) & (blocks * missing > even * gained)
         return state.is_hard | is_slow | (blocks >= 4 * even) | self._runs_away(form, state)
 
 
@@ -108,9 +134,19 @@ def _break_even(form: StandardForm, sparse_work: float | None) -> float:
     if sparse_work is None and form.n > LARGEST_DENSE:
         return _MOST_BLOCKS
     products = form.objective_structure.cost + form.rows_structure.cost
-    block = RescaledLALM.period * (3 * products + 20 * (form.n + form.m) + 3000)
+    general = form.regularizer.general + form.row_terms.general
+    matrices = [segment.shape for segment in general if segment.term and segment.term.coupled_axes == 2]
+    spectra = _SPECTRAL * sum(math.prod(shape) * min(shape[-2:], default=1) for shape in matrices)
+    block = RescaledLALM.period * (3 * products + spectra + 20 * (form.n + form.m) + 3000)
     newton = 20 * (sparse_work or dense_work(form)) / _MATRIX_SPEED
     return min(max(newton / block, _FEWEST_BLOCKS), _MOST_BLOCKS)
+
+
+def _is_cheap_and_linear(form: StandardForm, sparse_work: float | None) -> bool:
+    """With no curvature anywhere, first-order steps circle the solution for long before they close in."""
+    has_cones = bool(form.regularizer.general or form.row_terms.general)
+    is_linear = form.objective_structure.affine and form.rows_structure.affine and not has_cones
+    return is_linear and form.m > 0 and _break_even(form, sparse_work) <= _LINEAR_BLOCKS
 
 
 def _is_small_and_stiff(form: StandardForm, start: Start) -> Array | bool:

@@ -1,6 +1,6 @@
 """What a method is. The protocol is provisional."""
 
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -50,15 +50,17 @@ class Method(Node):
         period: `solve` tests for optimality after this many steps.
         default_steps: the budget where `max_steps` is not given.
         seeks_rays: whether each test also looks for a proof of infeasibility or unboundedness.
+        vets_rays: whether a direction from `rays` has passed `descent_ray` already.
         lifts: whether `solve` turns the functions' kinks into terms and rows first.
     """
 
     period: ClassVar[int] = 25
     default_steps: ClassVar[int] = 100_000
     seeks_rays: ClassVar[bool] = True
+    vets_rays: ClassVar[bool] = False
     lifts: ClassVar[bool] = False
 
-    def prepared(self, outline: Outline) -> Self:
+    def prepared(self, outline: Outline) -> "Method":
         """The method, with whatever it plans on the host before the problem's data are traced."""
         return self
 

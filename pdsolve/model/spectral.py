@@ -46,12 +46,22 @@ def _anticommutator(a: Array, b: Array) -> Array:
     return a @ b + b @ a
 
 
+@jax.custom_jvp
 def shrink_singular_values(matrix: Array, amount: Array) -> Array:
-    """Lowers each singular value by `amount`, down to zero.
+    """Lowers each singular value by `amount`, down to zero."""
+    is_finite = jnp.isfinite(matrix).all((-2, -1), keepdims=True)  # LAPACK may never return otherwise
+    with full_precision():
+        left, values, right = jnp.linalg.svd(jnp.where(is_finite, matrix, 0), full_matrices=False)
+        return jnp.where(is_finite, (left * jnp.maximum(values[..., None, :] - amount, 0)) @ right, jnp.nan)
 
-    The eigenvalues of [[0, M], [M', 0]] are the singular values of M with both signs, so this is a
-    positive part too, and shares its derivative.
-    """
+
+@shrink_singular_values.defjvp
+def _shrink_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    return jax.jvp(_shrunk_by_dilation, primals, tangents)
+
+
+def _shrunk_by_dilation(matrix: Array, amount: Array) -> Array:
+    """The eigenvalues of [[0, M], [M', 0]] are the singular values of M with both signs."""
     *batch, rows, columns = matrix.shape
     zeros = lambda size: jnp.zeros((*batch, size, size), matrix.dtype)
     dilation = jnp.block([[zeros(rows), matrix], [matrix.mT, zeros(columns)]])

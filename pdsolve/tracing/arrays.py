@@ -79,6 +79,11 @@ def clip(v: Array, lower: Any, upper: Any) -> Array:
     return jnp.where(v <= lower, lower, jnp.where(v >= upper, upper, v))
 
 
+def entry(a: Array, k: Array, axis: int = 0) -> Array:
+    """The slice at a traced index that is known not to be negative."""
+    return lax.dynamic_index_in_dim(a, k, axis, keepdims=False, allow_negative_indices=False)
+
+
 def largest(v: Array) -> Array:
     """The largest magnitude, zero for an empty array."""
     return jnp.max(jnp.abs(v), initial=0)

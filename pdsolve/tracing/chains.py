@@ -1,8 +1,10 @@
-"""Opens the long affine recursions of a function, `cumsum` and `scan`, by taking their states as arguments.
+"""Opens the affine parts of a function that make its derivatives dense, by taking their states as arguments.
 
-As a map such a chain is dense. With its states given, each link involves only its neighbours.
+As a map, a long `cumsum` or `scan` is dense. With its states given, each link involves only its neighbours.
+Likewise the square of a few long sums, as in a factor model of risk, couples all of their terms.
 """
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,53 +13,73 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import jaxpr_as_fun
 
+from pdsolve.tracing.arrays import PyTree
 from pdsolve.tracing.capture import pruned, trace
-from pdsolve.tracing.program import Op, run, scan_counts, split
+from pdsolve.tracing.program import Op, run, scan_counts, split, without_repeats
 from pdsolve.tracing.structure import degree_of
 
-_SHORTEST = 16
+_SHORTEST = 16  # chain or sum
+_NARROW = 16  # times fewer entries than a full Hessian has, in the links of the sums
 
 
 class Opened:
     """A function of x and of `states`, which equals `fn(x)` where all of its links are zero.
 
+    It is at most quadratic in each state, so no value of theirs is outside its domain.
+
     Attributes:
-        states: the type of each, with the chain along its first axis. It is empty if `fn` has no chain.
+        states: the type of each, with any chain along its first axis. There may be none.
     """
 
-    def __init__(self, fn: Callable[[Array], Array], x: Array) -> None:
-        self._program, self._data = program, _ = split(trace(pruned(fn), x)[0])
-        self._chains: dict[int, slice] = {}
+    def __init__(self, fn: Callable[[Array], PyTree], x: Array) -> None:
+        jaxpr, self._structure = trace(pruned(fn), x)
+        self._program, self._data = program, data = split(jaxpr)
+        without_repeats(program, data)
+        self._opened: dict[int, slice] = {}
         self.states: list[Any] = []
-        degrees = dict.fromkeys(program.arguments, 1)
+        degrees = self._degrees(program.arguments)
         for index, op in enumerate(program.ops):
-            given = [degrees.get(slot, 0) for slot in op.inputs]
-            degree = degree_of(program, op, given) if any(given) and op.outputs else 0
-            degrees.update(dict.fromkeys(op.outputs, degree))
-            states = self._states(op) if degree == 1 else []
-            if states and all(state.dtype == x.dtype and state.shape[0] >= _SHORTEST for state in states):
-                self._chains[index] = slice(len(self.states), len(self.states) + len(states))
+            states = self._states(op, x.size) if op.outputs and degrees[op.outputs[0]] == 1 else []
+            if states and all(state.dtype == x.dtype for state in states):
+                self._opened[index] = slice(len(self.states), len(self.states) + len(states))
                 self.states += states
 
-    def _states(self, op: Op) -> list[Any]:
-        inputs, outputs = self._program.types(op)
-        if op.name == "cumsum":
-            return [jax.eval_shape(lambda v: jnp.moveaxis(v, op.params["axis"], 0), outputs[0])]
-        carried = outputs[: scan_counts(op, inputs, outputs)[1]] if op.name == "scan" else []
-        return [jax.ShapeDtypeStruct((op.params["length"], *aval.shape), aval.dtype) for aval in carried]
+    def _degrees(self, sources: Sequence[int]) -> dict[int, int]:
+        """Of each slot, in the values of these."""
+        degrees = dict.fromkeys(range(len(self._program.avals)), 0) | dict.fromkeys(sources, 1)
+        for op in self._program.ops:
+            if op.outputs and any(given := [degrees[slot] for slot in op.inputs]):
+                degrees |= dict.fromkeys(op.outputs, degree_of(self._program, op, given))
+        return degrees
 
-    def __call__(self, x: Array, states: Sequence[Array]) -> tuple[Array, list[Array]]:
+    def _states(self, op: Op, variables: int) -> list[Any]:
+        inputs, outputs = self._program.types(op)
+        degree = lambda: max(map(self._degrees(op.outputs).__getitem__, self._program.results))
+        if op.name in ("dot_general", "reduce_sum"):
+            axes = op.params["axes"] if op.name == "reduce_sum" else op.params["dimension_numbers"][0][0]
+            length = math.prod(inputs[0].shape[axis] for axis in axes)
+            is_narrow = length >= _SHORTEST and _NARROW * outputs[0].size * length <= variables**2
+            return outputs if is_narrow and degree() == 2 else []
+        if op.name == "cumsum":
+            states = [jax.eval_shape(lambda v: jnp.moveaxis(v, op.params["axis"], 0), outputs[0])]
+        else:
+            carried = outputs[: scan_counts(op, inputs, outputs)[1]] if op.name == "scan" else []
+            states = [jax.ShapeDtypeStruct((op.params["length"], *a.shape), a.dtype) for a in carried]
+        return states if states and states[0].shape[0] >= _SHORTEST and degree() <= 2 else []
+
+    def __call__(self, x: Array, states: Sequence[Array]) -> tuple[PyTree, list[Array]]:
         """The value and the links."""
         values, links = self._program.slots(self._data, [x]), list[Array]()
+        rules = {"cumsum": _running_sum, "scan": self._scan}
         for index, op in enumerate(self._program.ops):
-            if index not in self._chains:
+            if index not in self._opened:
                 run([op], values)
                 continue
-            given, operands = states[self._chains[index]], [values[slot] for slot in op.inputs]
-            outputs, following = (_running_sum if op.name == "cumsum" else self._scan)(op, operands, given)
+            given, operands = states[self._opened[index]], [values[slot] for slot in op.inputs]
+            outputs, following = rules.get(op.name, _whole)(op, operands, given)
             values.update(zip(op.outputs, outputs))
             links += [state - implied for state, implied in zip(given, following)]
-        return values[self._program.results[0]], links
+        return self._structure.unflatten([values[slot] for slot in self._program.results]), links
 
     def _scan(
         self, op: Op, operands: list[Array], states: Sequence[Array]
@@ -68,6 +90,10 @@ class Opened:
         turn = lambda *parts: jaxpr_as_fun(op.params["jaxpr"])(*operands[:shared], *parts)
         results = jax.vmap(turn)(*before, *operands[shared + carried :])
         return [state[0 if reverse else -1] for state in states] + results[carried:], results[:carried]
+
+
+def _whole(op: Op, operands: list[Array], states: Sequence[Array]) -> tuple[list[Array], list[Array]]:
+    return list(states), op.apply(*operands)
 
 
 def _running_sum(op: Op, operands: list[Array], states: Sequence[Array]) -> tuple[list[Array], list[Array]]:

@@ -17,7 +17,8 @@ from pdsolve.tracing.stored import stored
 
 T = TypeVar("T")
 
-_FEWEST_ENTRIES = 2**12  # a smaller matrix stays in the nearest cache as it is
+_FEWEST_ENTRIES = 2**11  # a smaller product is a small part of its step
+_VECTOR = 8  # entries; what a row has beyond a multiple of these is taken one by one
 _FULL = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
 
 
@@ -26,6 +27,7 @@ class _Product(NamedTuple):
 
     matrix: int
     vector: int
+    spare: int  # the zeros that end each row of the float32 matrix
     in_single: Callable[[Array, Array, dict[int, Any]], Array]
 
 
@@ -37,7 +39,7 @@ def near(fn: Callable[[T], T], point: T) -> Callable[[T], T]:
     if not products:
         return lambda point: structure.unflatten(program.evaluate(data, jax.tree.leaves(point)))
     base = run(program.ops, program.slots(data, jax.tree.leaves(point)))
-    singles = {index: jnp.asarray(base[p.matrix], jnp.float32) for index, p in products.items()}
+    singles = {k: _padded(jnp.asarray(base[p.matrix], jnp.float32), -1, p.spare) for k, p in products.items()}
     results = {program.ops[index].outputs[0] for index in products}
 
     def call(point: T) -> T:
@@ -72,7 +74,7 @@ def _large_products(program: Program) -> dict[int, _Product]:
             continue
         if pair := factors(op, "dot_general"):
             if program.avals[pair[0]].size > 2 * program.avals[pair[1]].size:
-                found[index] = _dense(op, *pair)
+                found[index] = _dense(program, op, *pair)
         elif op.name == "scatter-add" and varying.isdisjoint(op.inputs[:2]):
             pair = factors(makers.get(op.inputs[2]), "mul")
             gather = makers.get(pair[1]) if pair else None
@@ -80,16 +82,32 @@ def _large_products(program: Program) -> dict[int, _Product]:
             if pair and gather and is_linear and gather.inputs[1] not in varying:
                 source = makers.get(gather.inputs[0])
                 vector = source.inputs[0] if source and source.name == "stored" else gather.inputs[0]
-                found[index] = _Product(pair[0], vector, _sparse(gather, op))
+                found[index] = _Product(pair[0], vector, 0, _sparse(gather, op))
         varying.update(op.outputs)
         makers.update(dict.fromkeys(op.outputs, op))
     return found
 
 
-def _dense(dot: Op, matrix: int, vector: int) -> _Product:
+def _padded(v: Array, axis: int, count: int) -> Array:
+    return (
+        lax.pad(v, v.dtype.type(0), [(0, count * (k == axis % v.ndim), 0) for k in range(v.ndim)])
+        if count
+        else v
+    )
+
+
+def _dense(program: Program, dot: Op, matrix: int, vector: int) -> _Product:
     single = dot._replace(params=dot.params | {"preferred_element_type": None, "precision": _FULL})
     order = 1 if dot.inputs[0] == matrix else -1
-    return _Product(matrix, vector, lambda M, u, _: single.apply(*(M, u)[::order])[0])
+    (summed, paired), shape = dot.params["dimension_numbers"], program.avals[matrix].shape
+    partners = dict(zip(*summed[::order])) | dict(zip(*paired[::order]))
+    spare, wanted = -shape[-1] % _VECTOR * (shape[-1] > 2 * _VECTOR), program.avals[dot.outputs[0]].shape
+
+    def in_single(M: Array, u: Array, _: Any) -> Array:
+        u = _padded(u, partners[M.ndim - 1], spare) if M.ndim - 1 in partners else u
+        return lax.slice(single.apply(*(M, u)[::order])[0], (0,) * len(wanted), wanted)
+
+    return _Product(matrix, vector, spare, in_single)
 
 
 def _sparse(gather: Op, scatter: Op) -> Callable[..., Array]:

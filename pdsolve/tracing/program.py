@@ -180,7 +180,7 @@ def split(jaxpr: Any) -> tuple[Program, list[Any]]:
 
 
 def without_repeats(program: Program, data: Sequence[Any]) -> None:
-    """Drops each operation that an earlier one has done, unless it has a body, which may have effects."""
+    """Drops each operation that an earlier one has done. Of those with a body, only pure scans count."""
     seen: dict[Hashable, Any] = {}
     same = {
         slot: seen.setdefault((program.avals[slot], _value_key(v)), slot)
@@ -191,7 +191,8 @@ def without_repeats(program: Program, data: Sequence[Any]) -> None:
     for op in program.ops:
         op = op._replace(inputs=tuple(same.get(slot, slot) for slot in op.inputs))
         has_body = next(equations(tuple(op.params.values())), None) is not None
-        key = object() if has_body else (op.primitive, op.inputs, _op_key(op, program.avals, False))
+        is_pure = not has_body or (op.name == "scan" and not op.params["jaxpr"].effects)
+        key = (op.primitive, op.inputs, _op_key(op, program.avals, True)) if is_pure else object()
         earlier = seen.setdefault(key, op)
         if earlier is op:
             ops.append(op)

@@ -17,11 +17,13 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
+from pdsolve.tracing.arrays import entry
 from pdsolve.tracing.capture import rewritten
 from pdsolve.tracing.program import Op
 
 _WINDOW = 32  # entries; XLA leaves shorter sums whole
 _LONGEST = 2**16  # entries of a sum or a scatter, or multiply-adds of a matrix product
+_LONG_JOIN = 128  # entries
 _LARGEST_ORDER = 32  # of a matrix that is factored
 
 Spelling = Callable[..., Array] | None
@@ -71,12 +73,8 @@ _loops.def_abstract_eval(lambda *_, result, **__: result)
 mlir.register_lowering(_loops, mlir.lower_fun(_spell, multiple_results=False))
 
 
-def _entry(a: Array, k: Array, axis: int = 0) -> Array:
-    return lax.dynamic_index_in_dim(a, k, axis, keepdims=False, allow_negative_indices=False)
-
-
-def _with_entry(a: Array, k: Array, entry: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(a, entry, k, 0, allow_negative_indices=False)
+def _with_entry(a: Array, k: Array, item: Array) -> Array:
+    return lax.dynamic_update_index_in_dim(a, item, k, 0, allow_negative_indices=False)
 
 
 def _is_short_sum(length: int, v: Any) -> bool:
@@ -87,7 +85,7 @@ def _is_short_sum(length: int, v: Any) -> bool:
 def _reduced(combine: Any, neutral: Any, axes: Sequence[int], v: Array) -> Array:
     """XLA leaves a reduction of two arrays whole. The second costs nothing, since it stays neutral."""
     start = np.array(neutral).astype(v.dtype)
-    paired = lambda total, entry: (combine(total[0], entry[0]), total[1])
+    paired = lambda total, item: (combine(total[0], item[0]), total[1])
     return combine(*lax.reduce((v, lax.full(v.shape, start)), (start, start), paired, axes))
 
 
@@ -100,7 +98,7 @@ def _reduction(combine: Any, neutral: float, v: Any, *, axes: Sequence[int], **_
     if all(v.shape[axis] <= _WINDOW for axis in axes) and v.size <= _WINDOW**2:
         return None
     if v.ndim == 2 and tuple(axes) == (0,) and v.shape[1] >= 8:  # along the rows, in the order of memory
-        return lambda v: lax.fori_loop(1, len(v), lambda k, total: combine(total, _entry(v, k)), v[0])
+        return lambda v: lax.fori_loop(1, len(v), lambda k, total: combine(total, entry(v, k)), v[0])
     return partial(_reduced, combine, neutral, axes)
 
 
@@ -136,15 +134,17 @@ def _scatter(
         numbered = lax.iota(np.int32, v.size).reshape(v.shape)
         return lax.gather(numbered, indices, reading, window, mode=mode, fill_value=-1)
 
-    def put(flat: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
-        (index, update), old = entry, _entry(flat, entry[0])
+    def put(flat: Array, item: tuple[Array, Array]) -> tuple[Array, None]:
+        (index, update), old = item, entry(flat, item[0])
         new = old + update if adds else update
         if mode == lax.GatherScatterMode.FILL_OR_DROP:
             new = lax.select((index >= 0) & (index < flat.size), new, old)
         return _with_entry(flat, index, new), None
 
     def loop(v: Array, indices: Array, updates: Array) -> Array:
-        return lax.scan(put, v.ravel(), (places(indices).ravel(), updates.ravel()))[0].reshape(v.shape)
+        # A turn's own bookkeeping is a third of its time. A remainder would be one more loop to compile.
+        entries, unroll = (places(indices).ravel(), updates.ravel()), 1 if updates.size % 64 else 4
+        return lax.scan(put, v.ravel(), entries, unroll=unroll)[0].reshape(v.shape)
 
     return loop
 
@@ -152,7 +152,7 @@ def _scatter(
 def _running_sum(v: Any, *, axis: int, reverse: bool) -> Spelling:
     def loop(v: Array) -> Array:
         v = jnp.moveaxis(v, axis, 0)
-        sums = lax.scan(lambda total, entry: (total + entry,) * 2, jnp.zeros_like(v[0]), v, reverse=reverse)
+        sums = lax.scan(lambda total, item: (total + item,) * 2, jnp.zeros_like(v[0]), v, reverse=reverse)
         return jnp.moveaxis(sums[1], 0, axis)
 
     return loop if v.size <= _LONGEST and _is_short_sum(v.shape[axis], v) else None
@@ -163,8 +163,8 @@ def _cholesky(matrix: Any) -> Spelling:
         index = lax.iota(np.int32, len(matrix))
 
         def add_row(k: Array, upper: Array) -> Array:
-            row = _entry(matrix, k, 1) - _entry(upper, k, 1) @ upper
-            return _with_entry(upper, k, jnp.where(index >= k, row * lax.rsqrt(_entry(row, k)), 0))
+            row = entry(matrix, k, 1) - entry(upper, k, 1) @ upper
+            return _with_entry(upper, k, jnp.where(index >= k, row * lax.rsqrt(entry(row, k)), 0))
 
         upper = lax.fori_loop(np.int32(0), np.int32(len(matrix)), add_row, jnp.zeros_like(matrix))
         return jnp.where(upper[-1, -1] > 0, upper.T, jnp.nan)
@@ -181,14 +181,25 @@ def _substitution(
         backwards = lower == transpose_a
         is_later = index < index[:, None] if backwards else index > index[:, None]
         eliminators = jnp.where(is_later, columns / pivots[:, None], 0)
-        eliminate = lambda v, column: (v - _entry(v, column[0]) * column[1], None)
+        eliminate = lambda v, column: (v - entry(v, column[0]) * column[1], None)
         return (lax.scan(eliminate, rhs[:, 0], (index, eliminators), reverse=backwards)[0] / pivots)[:, None]
 
     is_small = triangle.ndim == 2 and rhs.size == triangle.shape[0] <= _LARGEST_ORDER
     return loop if is_small and left_side and not unit_diagonal else None
 
 
+def _joining(*parts: Any, dimension: int) -> Spelling:
+    """XLA fuses a join of vectors into its readers, whose loops then branch. One of rows it copies."""
+    as_rows = lambda *parts: lax.concatenate([part[None] for part in parts], 1)[0]
+    return (
+        as_rows
+        if len(parts) > 1 and parts[0].ndim == 1 and sum(p.size for p in parts) >= _LONG_JOIN
+        else None
+    )
+
+
 _RULES: dict[str, Callable[..., Spelling]] = {
+    "concatenate": _joining,
     "reduce_sum": partial(_reduction, lax.add, 0),
     "reduce_max": partial(_reduction, lax.max, -math.inf),
     "reduce_min": partial(_reduction, lax.min, math.inf),

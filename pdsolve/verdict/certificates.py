@@ -68,6 +68,8 @@ def diagnose(
     sizes: Sizes,
     tol: Array,
     rays: tuple[Array, Array] | None,
+    *,
+    is_vetted: bool = False,
 ) -> Diagnosis:
     """Looks for negative curvature along the last `move` of x, and tries candidate `rays` for x and y."""
     diagnosis = verdict(form, UNDECIDED)
@@ -77,7 +79,8 @@ def diagnose(
             is_suspect = (now.residuals.primal > tol) & jnp.any(row_ray != 0)
             diagnosis = when(is_suspect, lambda _: _infeasibility(form, row_ray, now, sizes, tol), diagnosis)
         is_suspect = (now.residuals.primal <= tol) & jnp.any(direction != 0)
-        diagnosis = when(is_suspect, lambda _: _unboundedness(form, direction, now, sizes, tol), diagnosis)
+        ray = lambda: direction if is_vetted else descent_ray(form, now.x, direction, sizes.x)
+        diagnosis = when(is_suspect, lambda _: _unboundedness(form, ray(), now, sizes, tol), diagnosis)
     if form.objective_structure.affine and form.rows_structure.affine:
         return diagnosis
     return select(_bends_down(form, move, now, sizes), verdict(form, int(Status.NONCONVEX)), diagnosis)
@@ -206,10 +209,7 @@ def descent_ray(form: StandardForm, x: Array, direction: Array, size: Array) -> 
     return jnp.where(holds, ray, 0)
 
 
-def _unboundedness(
-    form: StandardForm, direction: Array, now: Assessment, sizes: Sizes, tol: Array
-) -> Diagnosis:
-    ray = descent_ray(form, now.x, direction, sizes.x)
+def _unboundedness(form: StandardForm, ray: Array, now: Assessment, sizes: Sizes, tol: Array) -> Diagnosis:
     # Far out along a ray every violation is small beside the rows, so compare it with the start's too.
     start = form.project(form.x0)
     at_start = form.violation(form.rows(start))

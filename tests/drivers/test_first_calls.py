@@ -26,7 +26,7 @@ def kinked(d):
 
 # Compilation takes time in proportion. Lower a budget when a change makes room.
 @pytest.mark.parametrize(
-    "build, solve, gradient", [(quadratic, 5800, 7300), (utility, 5800, 7400), (kinked, 8500, 12500)]
+    "build, solve, gradient", [(quadratic, 5500, 7000), (utility, 5500, 7100), (kinked, 8000, 11900)]
 )
 def test_programs_stay_within_their_budgets_of_operations(build, solve, gradient):
     loss = lambda d: pds.solve(build(d)).x.sum()

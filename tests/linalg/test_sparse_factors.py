@@ -72,6 +72,12 @@ def test_solution_agrees_with_scipy(name):
     np.testing.assert_allclose(x, spsolve(whole(lower), rhs), atol=1e-9)
 
 
+def test_a_pivot_may_be_allowed_either_sign():
+    lower = sp.coo_array(np.array([[-2.0, 0, 0], [1, 3, 0], [0, 1, -1e-3]]))
+    x = solved(planned(lower, [0, 0, 0]), lower.data, np.ones(3))
+    np.testing.assert_allclose(whole(lower) @ x, 1)
+
+
 def test_entries_may_repeat_and_lie_in_either_triangle():
     lower, signs = SYSTEMS["light"]()
     plan = ldl.plan(np.r_[lower.row, lower.col], np.r_[lower.col, lower.row], signs, **AMPLE)

@@ -65,7 +65,7 @@ def test_a_long_chain_and_its_derivative_take_sparse_factors():
 
 
 def test_factors_that_cannot_fit_are_refused_before_they_are_allocated():
-    problem = pds.Problem(lambda x: x.sum() ** 2, np.zeros(100_000))
+    problem = pds.Problem(lambda x: x.sum() ** 4, np.zeros(100_000))
     with pytest.raises(ValueError, match='linear_solver="sparse" found no factors.*"cg"'):
         pds.solve(problem, pds.NewtonALM(linear_solver="sparse"))
     assert "conjugate gradients" in pds.describe(problem)

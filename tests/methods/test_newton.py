@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import linprog
 
 import pdsolve as pds
 
@@ -97,6 +98,25 @@ def test_auto_steers_a_double_integrator_in_a_few_steps_per_tick():
     assert solutions.converged.all() and solutions.steps[0] <= 25 and solutions.steps[1:].max() <= 3
     twin = cp.quad_form(u, P) / 2 + starts[-1] * response.sum(0) @ u
     assert_allclose(solutions.objective[-1], clarabel(twin, [cp.abs(u) <= 1]), rtol=1e-5)
+
+
+def test_auto_gives_a_linear_program_to_newton_steps_in_a_solution_of_the_usual_shape():
+    rng = np.random.default_rng(0)
+    A, price = rng.uniform(0, 9, (20, 40)), rng.uniform(1, 2, 40)
+    problem = pds.Problem(lambda x: price @ x, jnp.zeros(40), inequality=lambda x: 50 - A @ x, bounds=(0, 9))
+    solution = pds.solve(problem)
+    assert solution.converged and solution.steps < 24
+    assert_allclose(solution.objective, linprog(price, -A, np.full(20, -50), bounds=(0, 9)).fun, rtol=1e-6)
+    assert jax.tree.structure(solution) == jax.tree.structure(pds.cold_start(problem))
+
+
+def test_auto_leaves_strongly_coupled_variables_to_newton_steps_early():
+    rng = np.random.default_rng(0)
+    X, y = 5 + rng.normal(size=(180, 60)), rng.integers(0, 2, 180)
+    loss = lambda w: jnp.mean(jnp.logaddexp(0, X @ w) - y * (X @ w))
+    solution = pds.solve(pds.Problem(loss, jnp.zeros(60)))
+    assert solution.converged and solution.steps < 6 * 24
+    assert_allclose(X.T @ (jax.nn.sigmoid(X @ solution.x) - y) / 180, 0, atol=1e-5)
 
 
 def test_an_easy_problem_is_not_handed_over():

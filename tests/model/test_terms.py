@@ -118,3 +118,10 @@ def test_a_term_and_a_set_of_ones_own():
 def test_a_bad_parameter_is_named(make, word):
     with pytest.raises((TypeError, ValueError), match=word):
         make()
+
+
+def test_the_nuclear_prox_of_an_infinite_matrix_is_nan_and_spares_its_neighbour():
+    matrices = np.stack([np.diag([3.0, 0.5, 0]), np.full((3, 3), np.inf)])
+    shrunk = pds.prox.Nuclear(1.0).prox(matrices, np.ones((2, 1, 1)))
+    np.testing.assert_allclose(shrunk[0], np.diag([2, 0, 0]), atol=1e-12)
+    assert np.isnan(shrunk[1]).all()

@@ -47,6 +47,32 @@ def test_a_short_curved_or_constant_chain_stays(fn):
     assert not Opened(fn, X).states
 
 
+def test_a_chain_that_two_results_share_is_opened_once():
+    twice = lambda x: (drift(x), 2 * drift(x))
+    assert Opened(twice, X).states == Opened(drift, X).states
+
+
+def test_a_long_sum_is_opened_only_where_it_is_squared():
+    weights = np.arange(40.0)
+    (state,) = Opened(lambda x: (weights @ x) ** 2 + jnp.exp(x).sum() + x.sum(), X).states
+    assert state.shape == ()
+    assert not Opened(lambda x: jnp.log(weights @ x), X).states
+
+
+def test_a_factor_model_gets_sparse_factors_even_with_a_negative_weight():
+    rng = np.random.default_rng(2)
+    loadings, gain = rng.normal(size=(300, 3)), rng.normal(size=300)
+    loadings /= np.linalg.norm(loadings, axis=0)
+    weights = np.array([50, 5, -0.9])  # the sum is still convex
+    risk = lambda w: w @ w + weights @ (w @ loadings) ** 2
+    problem = pds.Problem(lambda w: risk(w) - gain @ w, jnp.zeros(300), bounds=(-9, 9))
+    assert "sparse factors" in str(pds.describe(problem))
+    solution = pds.solve(problem, pds.NewtonALM())
+    assert solution.converged and solution.steps < 15
+    best = np.linalg.solve(np.eye(300) + loadings * weights @ loadings.T, gain / 2)
+    assert_allclose(solution.x, best, atol=1e-5)
+
+
 def test_a_reservoir_written_with_cumsum_gets_sparse_factors():
     price, inflow = np.random.default_rng(1).uniform([[20], [0]], [[90], [4e3]], (2, 300))
     level = lambda release: 5e4 + jnp.cumsum(inflow - release)

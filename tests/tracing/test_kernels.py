@@ -35,6 +35,8 @@ PROGRAMS = {
     "longer sums": lambda A, v: (A[:64, :64].sum(0), jnp.exp(A).max(1), A.ravel() @ A.ravel()),
     "libraries": lambda A, v: (jnp.sort(v), jnp.cumsum(v), jnp.fft.rfft(v), jnp.linalg.inv(A[:5, :5])),
     "scatter": lambda A, v: v.at[(9 * v).astype(int)].add(v),
+    "unrolled scatter": lambda A, v: v.at[(9 * v[:128]).astype(int)].add(v[:128]),
+    "joins": lambda A, v: (jnp.exp(jnp.concatenate([v, A[0], v[:1]])), jnp.concatenate([v > 0.5, v < 0.3])),
     "scatters that drop or set": lambda A, v: (
         v.at[(900 * v).astype(int) - 200].add(v, mode="drop"),
         v.at[(900 * v).astype(int) - 200].add(v, mode="clip"),

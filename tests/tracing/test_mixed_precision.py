@@ -32,6 +32,16 @@ def test_the_error_is_relative_to_the_distance(times):
         assert 1e-9 < error < 1e-5
 
 
+@pytest.mark.parametrize("spelling", ["ijk,k", "ijk,j", "ijk,ik->ij", "ijk,jk->jik", "ijk,kj->ki"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_rows_of_any_length_are_padded_unseen(spelling, order):
+    tensor, (given, *result) = rng.standard_normal((7, 19, 21)), spelling.split("->")
+    point = jnp.asarray(rng.standard_normal([tensor.shape["ijk".index(axis)] for axis in given[4:]]))
+    subscripts = "->".join([",".join(given.split(",")[::order]), *result])
+    fn = lambda u: jnp.einsum(subscripts, *(tensor, u)[::order])
+    assert 0 < np.abs(near(fn, point)(2 * point) - fn(2 * point)).max() < 1e-5
+
+
 def test_small_and_float32_products_are_left_alone():
     for matrix in (DENSE[:10], DENSE.astype(np.float32)):
         point, move = jnp.asarray(POINT, matrix.dtype), jnp.asarray(MOVE, matrix.dtype)

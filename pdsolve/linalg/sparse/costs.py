@@ -19,6 +19,7 @@ SCALAR_ENTRY = 30  # in one sweep of a solve
 SCATTER = 40  # of one entry of a tile
 STREAM = 12  # of one entry of a tile, in one sweep of a solve
 CALL = 6_000  # of one small matrix product in a batch
+_SMALL_BLOCK = 128  # columns; such a block is not worth compiling tiles for
 
 
 class Tiling(NamedTuple):
@@ -65,4 +66,4 @@ def least_work(width: np.ndarray, depth: np.ndarray) -> np.ndarray:
 def is_worth_a_pivot(width: np.ndarray, depth: np.ndarray, left: int) -> np.ndarray:
     """Whether these columns cost less alone than in a dense block of all the `left` that remain."""
     per_column = lambda w, d: d * (d * (1.5 + SCATTER / w) / 2 + 2 * SOLVES * STREAM)
-    return (depth <= 16) | (per_column(width, depth) < per_column(64, float(left)))
+    return (depth <= 16) | (left <= _SMALL_BLOCK) | (per_column(width, depth) < per_column(64, float(left)))

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from pdsolve.linalg.sparse import ordering, tiling
 from pdsolve.linalg.sparse.schedule import Layout, Stage, Steps
+from pdsolve.tracing.arrays import entry
 from pdsolve.tracing.node import Node
 
 _UNCHECKED: dict[str, Any] = dict(mode="promise_in_bounds", wrap_negative_indices=False)
@@ -59,7 +60,7 @@ def plan(rows: Any, columns: Any, signs: Any, *, most_work: float, most_bytes: f
     Args:
         rows: of the entries of a symmetric matrix. One of each mirrored pair is listed, and repeats add up.
         columns: of those entries.
-        signs: of the pivots, 1 or -1 for each row of the matrix.
+        signs: of the pivots, 1 or -1 for each row of the matrix, or 0 where it may be either.
         most_work: the limit on `Plan.work`.
         most_bytes: the limit on `Plan.bytes`.
     """
@@ -82,15 +83,14 @@ def factor(plan: Plan, values: Array) -> Factors:
     v = add(jnp.zeros(plan.length, values.dtype), plan.slots, values)
     v = lax.dynamic_update_slice(v, -jnp.abs(take(v, plan.diagonal)), (0,))
 
-    def pivot(v: Array, column: Array) -> Array:
-        return _repaired(take(v, column + (size + 1)), -take(v, column), take(signs, column))
-
-    def update(v: Array, chunk: Array) -> tuple[Array, None]:
-        target, left, right, column = chunk
-        term = take(v, left) / pivot(v, column) * take(v, right)
+    def update(v: Array, chunk: Any) -> tuple[Array, None]:
+        (target, left, right, column), start = chunk
+        own = lambda v, offset: _read(v, start + offset, (scalars.span,))
+        inverses = 1 / _repaired(own(v, size + 1), -own(v, 0), own(signs, 0))
+        term = take(v, left) * take(inverses, column) * take(v, right)
         return add(v, target, -jnp.where(target < size, jnp.abs(term), term)), None
 
-    v, _ = lax.scan(update, v, scalars.updates)
+    v, _ = lax.scan(update, v, (scalars.updates, scalars.starts))
     first = size + 1 + scalars.count
     pivots = _repaired(v[size + 1 : first], -v[: scalars.count], signs[: scalars.count])
     pivots = jnp.pad(pivots, (0, size + 1 - scalars.count), constant_values=1)
@@ -119,6 +119,7 @@ def solve(plan: Plan, factors: Factors, rhs: Array) -> Array:
 def _repaired(pivot: Array, terms: Array, sign: Array) -> Array:
     """The pivot, unless it has the wrong sign or is lost in the rounding of the terms that it sums."""
     eps = float(jnp.finfo(pivot.dtype).eps)
+    sign = lax.select(sign == 0, jnp.where(pivot < 0, -1, jnp.ones_like(sign)), sign)
     substitute = lax.select(terms == 0, lax.full_like(terms, eps**0.5), eps**0.75 * terms)
     return lax.select(sign * pivot <= eps * terms, sign * lax.max(lax.abs(pivot), substitute), pivot)
 
@@ -136,7 +137,7 @@ def _eliminate(stage: Stage, signs: Array, state: tuple[Array, Array], step: Ste
         return add(_write(v, start, tiles), rows, -jnp.abs(tiles * scaled).sum(axis=2))
 
     def update(k: Array, v: Array) -> Array:
-        lower, upper, owners, lines = _at(stage.pairs, k)
+        lower, upper, owners, lines = entry(stage.pairs, k)
         read = jax.vmap(lambda tile: _read(v, stage.first + tile * (height * width), (height, width)))
         scale = -pivots.at[owners].get(mode="fill", fill_value=0, wrap_negative_indices=False)
         terms = _product("pik,pjk->pij", read(upper) * scale[:, None], read(lower))
@@ -159,11 +160,11 @@ def _dense_factors(blocks: Array, terms: Array, signs: Array) -> tuple[Array, Ar
 
     def add_row(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, pivots = state
-        column = jnp.where(index < k, _at(rows, k, 2), 0)
+        column = jnp.where(index < k, entry(rows, k, 2), 0)
         multipliers = column / pivots
-        row = _at(rows, k, 1) - (multipliers[:, :, None] * rows).sum(axis=1)
-        size = _at(terms, k, 1) + jnp.abs(multipliers * column).sum(axis=1)
-        pivot = _repaired(_at(row, k, 1), size, _at(signs, k, 1))
+        row = entry(rows, k, 1) - (multipliers[:, :, None] * rows).sum(axis=1)
+        size = entry(terms, k, 1) + jnp.abs(multipliers * column).sum(axis=1)
+        pivot = _repaired(entry(row, k, 1), size, entry(signs, k, 1))
         rows = lax.dynamic_update_index_in_dim(rows, row, k, 1, allow_negative_indices=False)
         return rows, jnp.where(index == k, pivot[:, None], pivots)
 
@@ -201,7 +202,7 @@ def _tiles(stage: Stage, v: Array, k: Array) -> tuple[Array, Array, Array, Array
     """The slot, the entries, the rows and the owners of a chunk of tiles."""
     shape = (*stage.rows.shape[1:], stage.steps.columns.shape[2])
     start = stage.first + k * int(np.prod(shape))
-    return start, _read(v, start, shape), _at(stage.rows, k), _at(stage.owners, k)
+    return start, _read(v, start, shape), entry(stage.rows, k), entry(stage.owners, k)
 
 
 def take(v: Any, indices: Any) -> Array:
@@ -210,10 +211,6 @@ def take(v: Any, indices: Any) -> Array:
 
 def add(v: Array, indices: Any, terms: Array) -> Array:
     return v.at[indices].add(terms, **_UNCHECKED)
-
-
-def _at(a: Array, k: Array, axis: int = 0) -> Array:
-    return lax.dynamic_index_in_dim(a, k, axis, keepdims=False, allow_negative_indices=False)
 
 
 def _read(v: Array, start: Array, shape: tuple[int, ...]) -> Array:

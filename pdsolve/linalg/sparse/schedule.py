@@ -27,14 +27,20 @@ class Scalars(Node):
     Attributes:
         count: how many there are. They come first.
         updates: chunks of (target, left, right, column), for `target -= left * right / pivot`.
+        starts: the first column of each of those chunks, from which its others are counted.
+        span: the most columns that one covers.
         rows: chunks of the rows of their entries, which are stored in this order.
         columns: likewise.
     """
 
-    static_fields = ("count",)
+    static_fields = ("count", "span")
 
-    def __init__(self, count: int, updates: Any, rows: Any, columns: Any) -> None:
+    def __init__(self, count: int, updates: np.ndarray, rows: Any, columns: Any) -> None:
         self.count, self.updates, self.rows, self.columns = count, updates, rows, columns
+        own = updates[:, 3]
+        self.span = int((own.max(axis=1) - own[:, 0]).max()) + 1
+        self.starts = np.minimum(own[:, 0], max(count - self.span, 0))
+        updates[:, 3] = np.maximum(own - self.starts[:, None], 0)
 
 
 class Steps(NamedTuple):

@@ -44,14 +44,14 @@ class Panels(NamedTuple):
 
 
 def panels(nodes: Supernodes) -> Panels:
-    nodes = _amalgamated(nodes)
-    tilings, stages = _cheapest_stages(nodes)
+    tilings, stages = _cheapest_stages(merged := _amalgamated(nodes))
+    nodes, stages = (merged, stages) if len(tilings) > 1 else (nodes, np.zeros_like(nodes.widths))
     full = np.array([tiling.width for tiling in tilings])[stages]
     counts, parents = ragged.pieces(nodes.widths, full), nodes.parents
     levels, is_within_stage = np.zeros(len(stages) + 1, int), stages == np.append(stages, -1)[parents]
     for span in nodes.by_round:
         np.maximum.at(levels, parents[span], (levels[span] + counts[span]) * is_within_stage[span])
-    order = np.lexsort((levels[:-1], stages))
+    order = np.lexsort((nodes.depths == 0, levels[:-1], stages))  # columns that update nothing come last
     nodes = _regrouped(nodes, np.argsort(order), order)
     stages, levels, full, counts = stages[order], levels[order], full[order], counts[order]
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pdsolve.methods.newton.system import Model
+from pdsolve.model.sets import SecondOrderCone
 
 _BLOCKED, _JAMS = 0.05, 10  # so many steps in a row that are shorter than this make a jam
 _RISE = 1e4  # of the gap over its least, which shows that the multipliers diverge
@@ -38,11 +39,9 @@ class Attempt(NamedTuple):
 
 
 def first(model: Model) -> Attempt:
-    # A cone's solution may lie far beyond what its rows suggest.
-    width, zero = (
-        jnp.full((), model.eps**-0.2 if model.form.row_terms.general else 1, model.form.dtype),
-        jnp.int32(0),
-    )
+    # The solution of any but a second-order cone may lie far beyond what its rows suggest.
+    is_far = any(type(segment.term) is not SecondOrderCone for segment in model.form.row_terms.general)
+    width, zero = jnp.full((), model.eps**-0.2 if is_far else 1, model.form.dtype), jnp.int32(0)
     return Attempt(zero, width, zero, zero, jnp.full_like(width, jnp.inf), jnp.zeros((), bool))
 
 

@@ -26,7 +26,7 @@ from pdsolve.methods.newton.entries import in_domain
 from pdsolve.methods.newton.scales import Scales, scales_at
 from pdsolve.methods.newton.step_length import to_boundary, within_model
 from pdsolve.methods.newton.system import Local, Model, Outcome
-from pdsolve.tracing.arrays import clip, divide, positive_or, select
+from pdsolve.tracing.arrays import clip, divide, positive_or, select, when
 
 _SHORT = 0.2  # a step shorter than this is tried again, closer to the central path
 _LATE, _EASY = 1e-4, 0.8  # below this relative gap, cones are centred after a step shorter than this
@@ -42,6 +42,7 @@ class State(NamedTuple):
         shift: the proximal weight, relative to the matrix's diagonal.
         damping: more of it, relative to the metric, where the curvature has understated the functions.
         attempt: whether to begin again, and how.
+        closing: the relative gap, or zero unless the last step of a first attempt has narrowed it well.
         is_aligning: whether x is less exact than its objective, which a step towards the central path mends.
         only_centers: whether the next step is one.
     """
@@ -52,12 +53,16 @@ class State(NamedTuple):
     shift: Array
     damping: Array
     attempt: attempts.Attempt
+    closing: Array
     is_aligning: Array
     only_centers: Array
 
     @property
     def x(self) -> Array:
         return self.at.x
+
+    def is_unsettled(self, tol: Array) -> Array:
+        return self.is_aligning | (self.closing > 100 * tol)
 
 
 def blank(model: Model) -> State:
@@ -66,7 +71,7 @@ def blank(model: Model) -> State:
     pairs, zero = jnp.stack([w] * (4 if model.entries.has_prices else 2)), jnp.zeros((), w.dtype)
     cones = [segment.of(w) for segment in form.row_terms.general]
     at, no = Iterate(x, w, pairs, pairs, cones, cones), jnp.zeros((), bool)
-    return State(at, Scales(x, w, zero), zero, zero, zero, attempts.first(model), no, no)
+    return State(at, Scales(x, w, zero), zero, zero, zero, attempts.first(model), zero, no, no)
 
 
 def _inside(model: Model, x: Array, margin: Array) -> Array:
@@ -114,13 +119,14 @@ def init(model: Model, start: Point, earlier: State) -> State:
     softness, shift = (
         jnp.full((), value, form.dtype) for value in (model.eps**0.64, least_shift * model.eps)
     )
-    return State(at, scales, softness, shift, jnp.zeros_like(shift), attempt, *jnp.zeros(2, bool))
+    zero, no = jnp.zeros_like(shift), jnp.zeros((), bool)
+    return State(at, scales, softness, shift, zero, attempt, zero, no, no)
 
 
 class _Pass(NamedTuple):
     turn: Array
-    guess: Iterate
-    reach: Array  # the length of the guess
+    goal: Array  # the corrector's gap
+    reach: Array  # the predictor's length
     move: Iterate
     length: Array
 
@@ -142,22 +148,19 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     def solve(old: _Pass) -> _Pass:
         """The predictor, then the corrector, then if need be a plain step towards the central path."""
         is_first, is_retry = old.turn == 0, old.turn == 2
-        goal = jnp.where(
-            is_first,
-            0,
-            jnp.maximum(goal_after(old.guess, old.reach), is_retry * jnp.where(only_centers, gap, gap / 2)),
-        )
-        move = path.towards(goal, jax.tree.map(lambda v: jnp.where(is_retry, 0, v), old.guess))
+        goal = when(old.turn == 1, lambda _: goal_after(old.move, old.length), old.goal)
+        aim = jnp.maximum(goal, is_retry * jnp.where(only_centers, gap, gap / 2))
+        move = path.towards(aim, jax.tree.map(lambda v: jnp.where(is_retry, 0, v), old.move))
         length = to_boundary(
             path, move, 0.9 + 0.095 * jnp.where(is_first, 1, old.reach) if path.blocks else 0.995
         )
-        guess = select(is_first, (move, length), (old.guess, old.reach))
-        return _Pass(old.turn + 1, *guess, *select(is_retry & (length < old.length), old[3:], (move, length)))
+        best = select(is_retry & (length < old.length), (old.move, old.length), (move, length))
+        return _Pass(old.turn + 1, goal, jnp.where(is_first, length, old.reach), *best)
 
     nothing, zero = jax.tree.map(jnp.zeros_like, at), jnp.zeros((), form.dtype)
     goes_on = lambda old: (old.turn < 2) | ((old.turn == 2) & (old.length < _SHORT))
     *_, move, length = lax.while_loop(
-        goes_on, solve, _Pass(2 * only_centers.astype(jnp.int32), nothing, zero, nothing, zero)
+        goes_on, solve, _Pass(2 * only_centers.astype(jnp.int32), zero, zero, nothing, zero)
     )
     if not form.is_quadratic:
         length, damping = within_model(path, move, length, state.damping)
@@ -177,6 +180,7 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     is_aligning = bool(path.blocks) & (moved.gap < _LATE * cost) & ~only_centers
     state = state._replace(
         attempt=attempts.after_step(model, state.attempt, length, at.gap / path.pairs / state.scales.cost),
+        closing=jnp.where((state.attempt.number == 1) & (moved.gap < 0.7 * at.gap), moved.gap / cost, 0),
         is_aligning=is_aligning,
         only_centers=is_aligning & ((moved.gap < model.eps**0.5 * cost) | (length < _EASY)),
     )

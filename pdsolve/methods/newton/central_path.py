@@ -1,6 +1,6 @@
 """The equations of the central path, linearized and factored at one iterate of the barrier steps."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from pdsolve.methods.newton.stiffness import Stiffness
 from pdsolve.methods.newton.system import Local, Model
 from pdsolve.tracing.arrays import divide
 
-_ROUNDINGS = 10
+_ROUNDINGS, _LOOSE = 10, 40
 _FLOOR = 1e-2  # no variable counts as smaller than this share of the typical one
 
 
@@ -51,10 +51,11 @@ class Limits:
     def __init__(self, entries: Entries) -> None:
         self.low, self.high, slope_below, slope_above = entries.terms.pieces
         self.slopes, self.is_elastic = jnp.stack([-slope_below, slope_above]), entries.has_prices
+        self.edges, self.outward = jnp.stack([self.low, self.high]), _signs(self.low.dtype)
         self.is_equality = (self.low == self.high) & (slope_above == jnp.inf)
 
     def gaps(self, w: Array) -> Array:
-        return jnp.stack([w - self.low, self.high - w])
+        return self.outward * (self.edges - w)
 
     def net(self, held: Array, price: Array) -> Array:
         """The entries' multipliers."""
@@ -63,6 +64,15 @@ class Limits:
     def fold(self, v: Array, sign: int) -> Array:
         """Adds the rows of the excesses to those of their limits, or subtracts them."""
         return v[:2] + sign * v[2:] if self.is_elastic else v
+
+    def unfold(self, v: Array) -> Array:
+        """`v` for the limits, and its negative for the excesses."""
+        return (-self.outward[..., None] * v).reshape(4, -1) if self.is_elastic else v
+
+
+def _signs(dtype: Any) -> Array:
+    """-1 and 1 in a column. Loops that multiply by it are vectorized, and those that stack are not."""
+    return 2 * jnp.arange(2, dtype=dtype)[:, None] - 1
 
 
 class Linearized:
@@ -140,6 +150,8 @@ class Linearized:
         self.stiffness = Stiffness(rows, self.blocks, self.scalings)
         self.held_by = model.entries.on_x(self.weights)
         diagonal = self.held_by + (damping + 50 * model.eps) * self.share
+        if model.plan is not None:  # sparse factors may begin with a variable that only the shift holds
+            shift *= jnp.where(local.curvature + self.held_by == 0, _LOOSE, 1)
         self._inverse, self.proximal = factor(local, self.stiffness, diagonal, shift)
         self.proximal += 50 * model.eps * self.share
         felt = (
@@ -173,8 +185,9 @@ class Linearized:
         dy = jnp.concatenate([on_rows, (urge + self.weights * local.entries.stack(on_rows, dx))[m:]])
 
         # The two limits of an entry share its multiplier's change, in a form where nothing large cancels.
-        rise = divide(springs * jnp.stack([-dy, dy]) + (springs * rise[::-1]).sum(0), self.weights)
-        rise = jnp.where(self.exists, jnp.concatenate([rise, -rise]) if limits.is_elastic else rise, 0)
+        shared = springs[0] * rise[1] + springs[1] * rise[0]
+        rise = divide(springs * limits.outward * dy + shared, self.weights)
+        rise = jnp.where(self.exists, limits.unfold(rise), 0)
         slack = jnp.where(self.exists, divide(target - at.slack * rise, at.price) - at.slack, 0)
         turned = [block.segment.of(self.stiffness.roots * v) for block in self.blocks]
         inner = [aim + s.unrotate(s.spread * change) for aim, s, change in zip(aims, self.scalings, turned)]

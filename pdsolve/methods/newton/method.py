@@ -94,6 +94,7 @@ class NewtonALM(Method):
 
     period: ClassVar[int] = 1
     default_steps: ClassVar[int] = 500
+    vets_rays: ClassVar[bool] = True
     lifts: ClassVar[bool] = True
     _plan: ClassVar[SparsePlan | None] = None
 
@@ -179,11 +180,11 @@ class NewtonALM(Method):
         return state._replace(search=carry[0], reached=carry[1], x=carry[2].x, y=carry[2].y, metric=carry[3])
 
     def is_unsettled(self, form: StandardForm, state: State, tol: Array) -> Array | None:
-        if isinstance(state.search.inner, barrier.State) and state.search.inner.at.inner:
-            return state.search.inner.is_aligning
+        inner, has_ray = state.search.inner, jnp.any(state.search.rays.x != 0)
+        is_searching = isinstance(inner, barrier.State) and inner.is_unsettled(tol) & ~has_ray
         if state.guess is None:
-            return None
-        return (state.guesses > 0) & (state.guess.misfit > 10 * tol)
+            return jnp.asarray(is_searching)
+        return jnp.where(state.guesses > 0, state.guess.misfit > 10 * tol, is_searching)
 
     def rays(self, form: StandardForm, state: State, move: Point) -> Point:
         return self._stated(form)[0].restricted(state.search.rays)

@@ -72,8 +72,12 @@ def _planned(original: StandardForm, required: bool) -> SparsePlan | None:
         )
 
     at = places(form, jacobian, hessian, most_entries)
-    factors = at and ldl.plan(*at[:3], most_work=most_work, most_bytes=MOST_BYTES)
-    if not at or not factors:
+    if at is None:
+        return None
+    # Where its links do not hold, an opened function need not be convex.
+    at.signs[original.n : conic.base.n] = at.signs[form.n + original.m : form.n + conic.base.m] = 0
+    factors = ldl.plan(*at[:3], most_work=most_work, most_bytes=MOST_BYTES)
+    if factors is None:
         return None
     total = PROGRAM * work + _PER_ENTRY * len(at.rows) + factors.work + SOLVES * factors.solve_work
     return (

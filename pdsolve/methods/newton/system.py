@@ -20,7 +20,10 @@ _DENSE_SPEEDUP = 40  # how much faster a matrix product does a multiply-add than
 
 
 class Constants(NamedTuple):
-    """The matrices that do not change from step to step, where they are worth holding."""
+    """The matrices that do not change from step to step, where they are worth holding.
+
+    A dense one is held as its transpose, from which a step's matrix is formed without a copy.
+    """
 
     hessian: Any = None
     jacobian: Any = None
@@ -74,7 +77,7 @@ def is_dense(form: StandardForm) -> bool:
 
 def constants_of(form: StandardForm, plan: Sparsity | None) -> Constants:
     model, origin = Model(form, Constants(), plan), jnp.zeros_like(form.x0)
-    held = lambda matrix: matrix.dense() if plan is None else matrix
+    held = lambda matrix: matrix.dense().T if plan is None else matrix
     has_hessian = form.is_quadratic and not form.is_separable
     has_jacobian = form.rows_structure.affine and (plan is not None or is_dense(form))
     return Constants(
@@ -125,7 +128,7 @@ class Model:
 
 
 def _operator(held: Any) -> Operator:
-    return held if isinstance(held, Operator) else Matrix(held)
+    return held if isinstance(held, Operator) else Matrix(held.T)
 
 
 class Local:

@@ -61,9 +61,8 @@ class RescaledLALM(Method):
         x, y = map(jnp.zeros_like, point)
         path = jnp.zeros((1 + _SNAPSHOTS, form.n + form.m), form.dtype)
         one = jnp.ones((), form.dtype)
-        return State(
-            *point, balance, one, Metric(x, y, x, x, x, form.anchor(point.x)), path, jnp.int32(0), one
-        )
+        metric = Metric(x, y, x, x, x, one, form.anchor(point.x))
+        return State(*point, balance, one, metric, path, jnp.int32(0), one)
 
     def step(self, form: StandardForm, state: State) -> State:
         def begin(state: State) -> State:
@@ -86,7 +85,7 @@ class RescaledLALM(Method):
             return super().advance(form, state, steps)
         state, start = _open_block(form, state), Point(state.x, state.y)
         update = near(partial(_update, form, state.metric), start)
-        stride = partial(_stride, update, _unit(state.metric), unroll=True)
+        stride = partial(_stride, update, _unit(state.metric))
         last, moves = lax.scan(lambda point, _: stride(point), start, length=_SNAPSHOTS)
         return _close_block(form, state, update, jnp.concatenate(start), jnp.concatenate(last), moves)
 
@@ -116,9 +115,9 @@ def _unit(metric: Metric) -> Array:
     return lax.rsqrt(jnp.concatenate([metric.primal, metric.dual]))
 
 
-def _stride(update: Update, unit: Array, point: Point, *, unroll: bool = False) -> tuple[Point, Array]:
+def _stride(update: Update, unit: Array, point: Point) -> tuple[Point, Array]:
     """The next snapshot, and the weighted move to it."""
-    ahead = lax.fori_loop(0, _STRIDE, lambda _, point: update(point), point, unroll=unroll)
+    ahead = lax.fori_loop(0, _STRIDE, lambda _, point: update(point), point)
     return ahead, unit * (jnp.concatenate(ahead) - jnp.concatenate(point))
 
 

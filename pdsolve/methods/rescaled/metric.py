@@ -45,6 +45,7 @@ class Metric(NamedTuple):
         lower: the bounds on x, drawn in where the objective is infinitely steep on them.
         upper: likewise.
         stiffest: the direction that limits T, from which the next block's estimate starts.
+        coupling: how much stiffer that direction is than the diagonal suggests.
         anchor: the block's start, about which quadratic rows are expanded.
     """
 
@@ -53,6 +54,7 @@ class Metric(NamedTuple):
     lower: Array
     upper: Array
     stiffest: Array
+    coupling: Array
     anchor: Anchor | None
 
 
@@ -94,7 +96,7 @@ def rescale(form: StandardForm, point: Point, balance: Balance, damping: Array, 
     largest = jnp.sqrt(jnp.sum(stiffest**2))
     primal = unit**2 / (1.05 * jnp.maximum(largest, 0.5) * damping)
     lower, upper = _reachable(form, x, form.lower), _reachable(form, x, form.upper)
-    return Metric(primal, dual, lower, upper, divide(stiffest, largest), form.anchor(x))
+    return Metric(primal, dual, lower, upper, divide(stiffest, largest), largest, form.anchor(x))
 
 
 def _reachable(form: StandardForm, x: Array, bound: Array) -> Array:

@@ -40,7 +40,7 @@ class SecondOrder(Cone):
         root = jnp.sqrt(s_size / z_size) * jnp.where(is_first, 1 / stretch, jnp.where(e > 0, stretch, 1))
 
         # A reflection turns w's direction into the first axis.
-        sign = jnp.copysign(1, w[..., :1])
+        sign = jnp.where(w[..., :1] < 0, -1, jnp.ones_like(w[..., :1]))
         mirror = divide(w[..., :-1], _length(w)) + jnp.where(is_first[:-1], sign, 0)
         reflect = lambda v: v - 2 * dot(mirror, v) / dot(mirror, mirror) * mirror
 

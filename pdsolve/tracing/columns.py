@@ -14,9 +14,11 @@ from pdsolve.tracing.program import Op, Program, split
 
 
 class _Identity(NamedTuple):
-    """A multiple of the argument, which stands for all unit vectors at once."""
+    """A multiple of a run of the argument's entries, which stands for all unit vectors at once."""
 
     factor: Any
+    start: int
+    size: int
 
 
 def matrix_of_jacobian(fn: Callable[[Array], Array], x: Array) -> Array:
@@ -28,11 +30,12 @@ def columns(program: Program, data: list[Any]) -> Array:
     """The results of a linear program of one vector, for each unit vector, as rows."""
     argument = program.avals[program.arguments[0]]
     constants, varying = program.partly(data)
-    values = constants | {program.arguments[0]: _Identity(1)}
+    values = constants | {program.arguments[0]: _Identity(1, 0, argument.size)}
 
     def spelled_out(value: Any) -> Any:
-        is_identity = isinstance(value, _Identity)
-        return value.factor * jnp.eye(argument.size, dtype=argument.dtype) if is_identity else value
+        if not isinstance(value, _Identity):
+            return value
+        return value.factor * jnp.eye(argument.size, value.size, -value.start, dtype=argument.dtype)
 
     for op in varying:
         operands = [values[slot] for slot in op.inputs]
@@ -46,20 +49,26 @@ def columns(program: Program, data: list[Any]) -> Array:
 
 
 def _shortcut(op: Op, operands: list[Any], program: Program) -> list[Any] | None:
-    """The result of scaling the identity or of applying a matrix to it."""
+    """The result of slicing or scaling the identity, or of applying a matrix to it."""
     places = [index for index, operand in enumerate(operands) if isinstance(operand, _Identity)]
-    if len(places) != 1 or len(operands) != 2:
+    if len(places) != 1 or len(op.outputs) != 1:
         return None
-    dtype = program.avals[program.arguments[0]].dtype
-    if program.avals[op.outputs[0]].dtype != dtype:
+    argument, result = program.avals[program.arguments[0]], program.avals[op.outputs[0]]
+    if result.dtype != argument.dtype:
         return None
-    factor, other = operands[places[0]].factor, jnp.asarray(operands[1 - places[0]]).astype(dtype)
+    factor, start, size = operands[places[0]]
+    if op.name == "slice" and op.params["strides"] in (None, (1,)):
+        return [_Identity(factor, start + op.params["start_indices"][0], result.size)]
+    if len(operands) != 2:
+        return None
+    other = jnp.asarray(operands[1 - places[0]]).astype(argument.dtype)
     if op.name in ("mul", "dot_general") and other.ndim == 0:
-        return [_Identity(factor * other)]
+        return [_Identity(factor * other, start, size)]
     if op.name == "div" and other.ndim == 0:
-        return [_Identity(factor / other)]
+        return [_Identity(factor / other, start, size)]
     if op.name == "dot_general":
         summed = op.params["dimension_numbers"][0][1 - places[0]]
         if len(summed) == 1:
-            return [factor * jnp.moveaxis(other, summed[0], 0)]
+            around = [(start, argument.size - start - size)] + [(0, 0)] * (other.ndim - 1)
+            return [jnp.pad(factor * jnp.moveaxis(other, summed[0], 0), around)]
     return None

@@ -73,6 +73,7 @@ def test_squares_are_exact_without_the_matrix(fn):
         lambda x: jnp.concatenate([A @ (2 * x), x, (np.stack([A, -A]) @ x).ravel(), jnp.ones(2)]),
         lambda x: (x @ x + A[0] @ x)[None],
         lambda x: -2 * x,
+        lambda x: jnp.concatenate([A[:, :3] @ (2 * x[1:5][1:]), x[2:4], x[::2] @ A[:3]]),
         lambda x: jnp.ones(7),
     ],
 )

@@ -102,6 +102,7 @@ class Linearized:
         self.blocks, self.exists = blocks_of(form.row_terms, scales.entry), at.price > 0
         self.y = self.multipliers(at)
         self.local = local = Local(model, at.x, self.y)
+        self._force = -local.gradient - local.pull(self.y)
         self.share = metric_at(local, scales, at.x, _FLOOR, at.gap)
         self.metric = local.curvature + self.share
         self.compliance = compliance = local.compliance(self.metric)
@@ -179,7 +180,7 @@ class Linearized:
         wanted = [b.unit * (aim + s) - w for b, aim, s, w in zip(self.blocks, aims, at.inner, self.cone_rows)]
         wanted_rows = with_blocks(-divide(urge, self.weights)[:m], self.blocks, wanted)
 
-        force = -local.gradient - local.pull(self.y) - local.entries.on_x(urge)
+        force = self._force - local.entries.on_x(urge)
         dx, v = self._solve(force, self.stiffness.root(wanted_rows))
         on_rows = self.stiffness.transposed_root(v)
         dy = jnp.concatenate([on_rows, (urge + self.weights * local.entries.stack(on_rows, dx))[m:]])

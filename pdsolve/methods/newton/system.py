@@ -122,9 +122,10 @@ class Model:
             return products
         if self.plan is not None:
             return self.plan.hessian(products)
-        return (
-            products if isinstance(products, Matrix) else Matrix(matrix_of(products.apply, len(x), x.dtype))
-        )
+        if isinstance(products, Matrix):
+            return products
+        is_small = len(x) <= _COLUMNS_AT_ONCE
+        return Matrix(products.dense().T if is_small else matrix_of(products.apply, len(x), x.dtype))
 
 
 def _operator(held: Any) -> Operator:

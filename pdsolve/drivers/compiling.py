@@ -14,13 +14,14 @@ from pdsolve.tracing.program import operations, programs
 
 _CPU: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
-# Loop invariants are hoisted by hand, and a small program is one kernel, which cannot be split.
+# These only save compilation: loop invariants are hoisted by hand, and one kernel cannot be split.
 _LOOP_PASSES = "simplify-while-loops,while-loop-constant-sinking,while-loop-invariant-code-motion"
 _BRIEF: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": 1, "xla_disable_hlo_passes": _LOOP_PASSES}
 
 # A small solve spends its time on calling kernels, not in them. The last three options make a third fewer.
-_SMALL_CPU = _CPU | _BRIEF
-_SMALL_CPU |= {
+_SMALL_CPU = {
+    **_CPU,
+    **_BRIEF,
     "xla_backend_optimization_level": 1,  # higher ones take longer to compile, and gain nothing
     "xla_disable_hlo_passes": f"{_LOOP_PASSES},tree_reduction_rewriter",  # only long sums need splitting
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",  # its sums start slowly

@@ -20,6 +20,7 @@ from pdsolve.tracing.structure import degree_of
 
 _SHORTEST = 16  # chain or sum
 _NARROW = 16  # times fewer entries than a full Hessian has, in the links of the sums
+_MOST_SUMS = 32  # operations; more come from a loop in Python, and are not narrow together
 
 
 class Opened:
@@ -38,8 +39,11 @@ class Opened:
         self._opened: dict[int, slice] = {}
         self.states: list[Any] = []
         degrees = self._degrees(program.arguments)
-        for index, op in enumerate(program.ops):
-            states = self._states(op, x.size) if op.outputs and degrees[op.outputs[0]] == 1 else []
+        affine = {k: op for k, op in enumerate(program.ops) if op.outputs and degrees[op.outputs[0]] == 1}
+        sums = {k for k, op in affine.items() if self._is_narrow_sum(op, x.size)}
+        for index, op in affine.items():
+            is_sum = index in sums and len(sums) <= _MOST_SUMS
+            states = program.types(op)[1] if is_sum and self._degree_in(op) == 2 else self._chain(op)
             if states and all(state.dtype == x.dtype for state in states):
                 self._opened[index] = slice(len(self.states), len(self.states) + len(states))
                 self.states += states
@@ -52,20 +56,28 @@ class Opened:
                 degrees |= dict.fromkeys(op.outputs, degree_of(self._program, op, given))
         return degrees
 
-    def _states(self, op: Op, variables: int) -> list[Any]:
+    def _degree_in(self, op: Op) -> int:
+        """Of the function, in the operation's results."""
+        degrees = self._degrees(op.outputs)
+        return max(degrees[slot] for slot in self._program.results)
+
+    def _is_narrow_sum(self, op: Op, variables: int) -> bool:
+        if op.name not in ("dot_general", "reduce_sum"):
+            return False
+        (terms, *_), (sums,) = self._program.types(op)
+        axes = op.params["axes"] if op.name == "reduce_sum" else op.params["dimension_numbers"][0][0]
+        length = math.prod(terms.shape[axis] for axis in axes)
+        return length >= _SHORTEST and _NARROW * sums.size * length <= variables**2
+
+    def _chain(self, op: Op) -> list[Any]:
+        """The states, if the operation is a chain to open."""
         inputs, outputs = self._program.types(op)
-        degree = lambda: max(map(self._degrees(op.outputs).__getitem__, self._program.results))
-        if op.name in ("dot_general", "reduce_sum"):
-            axes = op.params["axes"] if op.name == "reduce_sum" else op.params["dimension_numbers"][0][0]
-            length = math.prod(inputs[0].shape[axis] for axis in axes)
-            is_narrow = length >= _SHORTEST and _NARROW * outputs[0].size * length <= variables**2
-            return outputs if is_narrow and degree() == 2 else []
         if op.name == "cumsum":
             states = [jax.eval_shape(lambda v: jnp.moveaxis(v, op.params["axis"], 0), outputs[0])]
         else:
             carried = outputs[: scan_counts(op, inputs, outputs)[1]] if op.name == "scan" else []
             states = [jax.ShapeDtypeStruct((op.params["length"], *a.shape), a.dtype) for a in carried]
-        return states if states and states[0].shape[0] >= _SHORTEST and degree() <= 2 else []
+        return states if states and states[0].shape[0] >= _SHORTEST and self._degree_in(op) <= 2 else []
 
     def __call__(self, x: Array, states: Sequence[Array]) -> tuple[PyTree, list[Array]]:
         """The value and the links."""

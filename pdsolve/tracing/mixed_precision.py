@@ -1,4 +1,4 @@
-"""Halves the memory that a float64 step reads, with no loss in the limit.
+"""Halves the time of a float64 step's products, with no loss in the limit.
 
 Near a point whose product `M @ u0` is known, `M @ u = M @ u0 + M @ (u - u0)`. The second term is taken in
 float32. Its rounding is relative to `u - u0`, so it vanishes as an iteration converges.
@@ -89,11 +89,7 @@ def _large_products(program: Program) -> dict[int, _Product]:
 
 
 def _padded(v: Array, axis: int, count: int) -> Array:
-    return (
-        lax.pad(v, v.dtype.type(0), [(0, count * (k == axis % v.ndim), 0) for k in range(v.ndim)])
-        if count
-        else v
-    )
+    return jnp.pad(v, [(0, count * (k == axis % v.ndim)) for k in range(v.ndim)]) if count else v
 
 
 def _dense(program: Program, dot: Op, matrix: int, vector: int) -> _Product:
@@ -101,7 +97,8 @@ def _dense(program: Program, dot: Op, matrix: int, vector: int) -> _Product:
     order = 1 if dot.inputs[0] == matrix else -1
     (summed, paired), shape = dot.params["dimension_numbers"], program.avals[matrix].shape
     partners = dict(zip(*summed[::order])) | dict(zip(*paired[::order]))
-    spare, wanted = -shape[-1] % _VECTOR * (shape[-1] > 2 * _VECTOR), program.avals[dot.outputs[0]].shape
+    spare = -shape[-1] % _VECTOR if shape[-1] > 2 * _VECTOR else 0
+    wanted = program.avals[dot.outputs[0]].shape
 
     def in_single(M: Array, u: Array, _: Any) -> Array:
         u = _padded(u, partners[M.ndim - 1], spare) if M.ndim - 1 in partners else u

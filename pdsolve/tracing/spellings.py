@@ -23,7 +23,7 @@ from pdsolve.tracing.program import Op
 
 _WINDOW = 32  # entries; XLA leaves shorter sums whole
 _LONGEST = 2**16  # entries of a sum or a scatter, or multiply-adds of a matrix product
-_LONG_JOIN = 128  # entries
+_LONG_ROW = 128  # entries
 _LARGEST_ORDER = 32  # of a matrix that is factored
 
 Spelling = Callable[..., Array] | None
@@ -189,13 +189,10 @@ def _substitution(
 
 
 def _joining(*parts: Any, dimension: int) -> Spelling:
-    """XLA fuses a join of vectors into its readers, whose loops then branch. One of rows it copies."""
-    as_rows = lambda *parts: lax.concatenate([part[None] for part in parts], 1)[0]
-    return (
-        as_rows
-        if len(parts) > 1 and parts[0].ndim == 1 and sum(p.size for p in parts) >= _LONG_JOIN
-        else None
-    )
+    """XLA fuses a join of vectors into its readers, whose loops then branch. It copies one of long rows."""
+    if parts[0].ndim > 1 or sum(part.size for part in parts) < _LONG_ROW:
+        return None
+    return lambda *parts: lax.concatenate([part[None] for part in parts], 1)[0]
 
 
 _RULES: dict[str, Callable[..., Spelling]] = {

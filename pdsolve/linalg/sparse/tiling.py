@@ -45,6 +45,7 @@ class Panels(NamedTuple):
 
 def panels(nodes: Supernodes) -> Panels:
     tilings, stages = _cheapest_stages(merged := _amalgamated(nodes))
+    # Only tiles gain from merging. Scalar updates would spend their time on its zeros.
     nodes, stages = (merged, stages) if len(tilings) > 1 else (nodes, np.zeros_like(nodes.widths))
     full = np.array([tiling.width for tiling in tilings])[stages]
     counts, parents = ragged.pieces(nodes.widths, full), nodes.parents

@@ -52,6 +52,11 @@ def following(model: Model, old: Attempt) -> Attempt:
     return first(model)._replace(number=number + (number == 2) * (model.form.m == 0), width=width)
 
 
+def is_repeat(model: Model, attempt: Attempt) -> Array:
+    """Whether it starts where the first did, which was slow and not blocked."""
+    return (attempt.number > 2) & (attempt.width == first(model).width)
+
+
 def after_step(model: Model, old: Attempt, length: Array, gap: Array) -> Attempt:
     """`gap` is that of one pair, relative to the objective's scale."""
     jams, steps = jnp.where((gap > model.eps**0.7) & ~(length > _BLOCKED), old.jams + 1, 0), old.steps + 1

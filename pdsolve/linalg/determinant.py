@@ -29,4 +29,5 @@ def _inverse(u: Array) -> Array:
 @full_precision()
 def _inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     inverse, (change,) = _inverse(*primals), tangents
-    return inverse, inverse @ ((change + change.mT) / -2) @ inverse
+    # In the other order, the GPU compiler can fail to tile the products for a batch.
+    return inverse, inverse @ ((change + change.mT) / -2 @ inverse)

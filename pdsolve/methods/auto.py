@@ -22,7 +22,7 @@ _TRIAL_BLOCKS = 12  # after which the rate says something
 _SMALL = 10**7  # multiply-adds in a Newton step
 _MATRIX_SPEED = 8  # of a large matrix product, beside a first-order step's multiply-adds
 _SPREAD = 6  # the Gram matrix of a random square matrix has 2
-_COUPLING, _MISFITS = 16, 3  # a single dense row couples its variables by up to 14
+_COUPLING, _MISFITS = 16, 3  # so many blocks with more coupling than this end a small fit
 _SPECTRAL = 30  # the work of decomposing a matrix, over the cube of its order
 _FEW_VARIABLES = 32  # a linear program with fewer is often finished by the blocks' extrapolation
 _LINEAR_BLOCKS = 100  # a larger one seldom in fewer than these
@@ -33,7 +33,7 @@ class Auto(Method):
     """The default: `RescaledLALM`, then `NewtonALM` where that is the faster way to finish. Both read kinks.
 
     The first-order steps hand over once their rate so far promises more work than a Newton solve, or
-    once a small problem shows strongly coupled variables. They are skipped for a linear program that is cheap
+    once a small fit shows strongly coupled variables. They are skipped for a linear program that is cheap
     to factor, for a small quadratic program with a strongly coupled Hessian, and after a warm start from a
     solve that needed Newton steps. Infeasible and unbounded problems are diagnosed after the hand-over.
     """
@@ -93,7 +93,9 @@ class _Opening(Method):
         coupling, is_kept = state.inner.metric.coupling, state.inner.damping <= before.damping
         is_flat = coupling < 1 / _COUPLING
         misfits = jnp.where(is_flat | (coupling > _COUPLING), state.misfits + (is_kept | is_flat), 0)
-        is_cheap = has_barrier(form) and _break_even(form, self.sparse_work) <= 2 * _FEWEST_BLOCKS
+        # Constraints can couple variables as strongly and yet do no harm, and they make Newton steps dearer.
+        is_fit = has_barrier(form) and all(b.kind == "penalty" or not b.layout.size for b in form.blocks)
+        is_cheap = is_fit and _break_even(form, self.sparse_work) == _FEWEST_BLOCKS
         return _State(state.inner, is_cheap & (misfits >= _MISFITS), first, misfits)
 
     def last(self, form: StandardForm, state: _State) -> Point:

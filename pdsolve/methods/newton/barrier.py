@@ -170,7 +170,7 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     dy = path.multipliers(move)
     balance = divide(path.proximal @ move.x**2, jnp.sum((path.give * dy**2)[: form.m]), 1) ** 0.25
     # Rounding in redundant rows can pass for the second cost, and stiffer rows make it worse.
-    stiffest = jnp.where(attempts.is_repeat(model, state.attempt), model.eps**0.75, model.eps)
+    stiffest = jnp.where(attempts.is_repeat(model, state.attempt), model.eps**0.75, zero + model.eps)
     softness = clip(state.softness * clip(balance, 1 / 3, 3), stiffest, model.eps**0.45)
 
     moved = at.moved(length, move)

@@ -28,6 +28,7 @@ from pdsolve.methods.newton.step_length import to_boundary, within_model
 from pdsolve.methods.newton.system import Local, Model, Outcome
 from pdsolve.tracing.arrays import clip, divide, positive_or, select, when
 
+_STIFFEST = 2.0**-39  # softness in a repeated attempt; float32 has no digits to spare for a higher floor
 _SHORT = 0.2  # a step shorter than this is tried again, closer to the central path
 _LATE, _EASY = 1e-4, 0.8  # below this relative gap, cones are centred after a step shorter than this
 _IDLE = 1e-4  # a price that would move its entry by less than this share of its slack counts as zero
@@ -170,7 +171,9 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     dy = path.multipliers(move)
     balance = divide(path.proximal @ move.x**2, jnp.sum((path.give * dy**2)[: form.m]), 1) ** 0.25
     # Rounding in redundant rows can pass for the second cost, and stiffer rows make it worse.
-    stiffest = jnp.where(attempts.is_repeat(model, state.attempt), model.eps**0.75, zero + model.eps)
+    stiffest = jnp.where(
+        attempts.is_repeat(model, state.attempt), max(model.eps, _STIFFEST), zero + model.eps
+    )
     softness = clip(state.softness * clip(balance, 1 / 3, 3), stiffest, model.eps**0.45)
 
     moved = at.moved(length, move)

@@ -1,6 +1,6 @@
 """The equations of the central path, linearized and factored at one iterate of the barrier steps."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,8 @@ from pdsolve.methods.newton.stiffness import Stiffness
 from pdsolve.methods.newton.system import Local, Model
 from pdsolve.tracing.arrays import divide
 
-_ROUNDINGS, _LOOSE = 10, 40
+_ROUNDINGS = 10
+_LOOSE = 40  # times the shift for a variable with no stiffness of its own, whose pivot would be rounding
 _FLOOR = 1e-2  # no variable counts as smaller than this share of the typical one
 
 
@@ -51,7 +52,9 @@ class Limits:
     def __init__(self, entries: Entries) -> None:
         self.low, self.high, slope_below, slope_above = entries.terms.pieces
         self.slopes, self.is_elastic = jnp.stack([-slope_below, slope_above]), entries.has_prices
-        self.edges, self.outward = jnp.stack([self.low, self.high]), _signs(self.low.dtype)
+        # -1 and 1 in a column. Loops that multiply by it are vectorized, and those that stack are not.
+        self.outward = 2 * jnp.arange(2, dtype=self.low.dtype)[:, None] - 1
+        self.edges = jnp.stack([self.low, self.high])
         self.is_equality = (self.low == self.high) & (slope_above == jnp.inf)
 
     def gaps(self, w: Array) -> Array:
@@ -68,11 +71,6 @@ class Limits:
     def unfold(self, v: Array) -> Array:
         """`v` for the limits, and its negative for the excesses."""
         return (-self.outward[..., None] * v).reshape(4, -1) if self.is_elastic else v
-
-
-def _signs(dtype: Any) -> Array:
-    """-1 and 1 in a column. Loops that multiply by it are vectorized, and those that stack are not."""
-    return 2 * jnp.arange(2, dtype=dtype)[:, None] - 1
 
 
 class Linearized:

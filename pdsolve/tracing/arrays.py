@@ -81,7 +81,17 @@ def clip(v: Array, lower: Any, upper: Any) -> Array:
 
 def entry(a: Array, k: Array, axis: int = 0) -> Array:
     """The slice at a traced index that is known not to be negative."""
-    return lax.dynamic_index_in_dim(a, k, axis, keepdims=False, allow_negative_indices=False)
+    return lax.dynamic_index_in_dim(a, _unsigned(k), axis, keepdims=False, allow_negative_indices=False)
+
+
+def with_entry(a: Array, k: Array, item: Array) -> Array:
+    """`a`, with that slice of its first axis replaced."""
+    return lax.dynamic_update_index_in_dim(a, item, _unsigned(k), 0, allow_negative_indices=False)
+
+
+def _unsigned(k: Array) -> Array:
+    """XLA clamps such an index at one end only."""
+    return lax.convert_element_type(k, np.uint32)
 
 
 def largest(v: Array) -> Array:

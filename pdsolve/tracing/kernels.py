@@ -23,11 +23,10 @@ from jax.interpreters import batching, mlir
 from pdsolve.tracing.capture import IS_TRIED_JAX, rewritten, trace, without_dead_code
 from pdsolve.tracing.program import Op, run, split
 from pdsolve.tracing.snapshot import CUSTOM_RULES
-from pdsolve.tracing.spellings import as_written, respelled
+from pdsolve.tracing.spellings import KERNEL, LARGEST, as_written, respelled
 from pdsolve.tracing.structure import ELEMENTWISE, REARRANGING
 
 _LONGEST_SUM = 4095  # entries; XLA gives longer ones to a library
-_LARGEST = 2**18  # entries; larger arrays gain from more cores, not from fewer calls
 _SHORT = 16  # entries; copying these costs nothing
 _FEWEST_OPS = 4
 _MOST_OPS = 2500  # of one loop; a longer function compiles more slowly than its parts
@@ -62,6 +61,11 @@ def in_few_kernels(fn: Callable[[], Any]) -> Any:
         opened = Jaxpr((), body.constvars, body.outvars, body.eqns, debug_info=names)
         results = _few_kernels.bind(*closed.consts, body=ClosedJaxpr(opened, ()))
     return structure.unflatten(results)
+
+
+def if_in_a_kernel(looping: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+    """One of two ways to the same result. The first may loop over single entries, as only a kernel can afford."""
+    return lax.platform_dependent(**{KERNEL: looping}, default=otherwise)
 
 
 def _plain(*args: Any, body: Any) -> Any:
@@ -183,13 +187,13 @@ def _fits(name: str, params: dict[str, Any], avals: Sequence[Any]) -> bool:
         shared = math.prod(avals[0].shape[axis] for axis in (*summed, *paired))
         narrow, wide = sorted(aval.size // max(shared, 1) for aval in avals[:2])
         becomes_sum = paired or wide == 1
-        return (narrow <= 1 or not summed) and entries <= (_LONGEST_SUM if becomes_sum else _LARGEST)
+        return (narrow <= 1 or not summed) and entries <= (_LONGEST_SUM if becomes_sum else LARGEST)
     if name in _SUMS:
         return entries <= _LONGEST_SUM
     inner = [item for param in params.values() for item in (param if type(param) is tuple else [param])]
     body = (eqn for item in inner if isinstance(item, Jaxpr | ClosedJaxpr) for eqn in item.eqns)
     return (
         name in _PLAIN
-        and entries <= _LARGEST
+        and entries <= LARGEST
         and all(_fits(e.primitive.name, e.params, [v.aval for v in (*e.invars, *e.outvars)]) for e in body)
     )

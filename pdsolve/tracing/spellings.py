@@ -17,12 +17,15 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from pdsolve.tracing.arrays import entry
-from pdsolve.tracing.capture import rewritten
+from pdsolve.tracing.arrays import entry, with_entry
+from pdsolve.tracing.capture import equations, rewritten
 from pdsolve.tracing.program import Op
 
+KERNEL = "kernel"  # the platform of a branch that is for kernels alone
+LARGEST = 2**18  # entries of an array in a kernel; larger ones gain from more cores, not from fewer calls
 _WINDOW = 32  # entries; XLA leaves shorter sums whole
 _LONGEST = 2**16  # entries of a sum or a scatter, or multiply-adds of a matrix product
+_FEW_TERMS = 16
 _LONG_ROW = 128  # entries
 _LARGEST_ORDER = 32  # of a matrix that is factored
 
@@ -54,9 +57,16 @@ def as_written(op: Op) -> Op:
 
 def _for_cpu_alone(choice: Any) -> Any:
     """A `platform_dependent` without its other branches, which a kernel might not hold."""
-    pairs = zip(choice.params["branches"], choice.params["branches_platforms"])
-    branch, platforms = next(pair for pair in pairs if pair[1] is None or "cpu" in pair[1])
-    return choice.replace(params=choice.params | {"branches": (branch,), "branches_platforms": (platforms,)})
+
+    def suits(branch: Any, platforms: tuple[str, ...] | None) -> bool:
+        if platforms != (KERNEL,):
+            return platforms is None or "cpu" in platforms
+        is_small = all(var.aval.size <= LARGEST for eqn in equations(branch) for var in eqn.outvars)
+        # `vmap` turns the update of one entry into a scatter.
+        return is_small and not any(eqn.primitive.name in ("loops", "scatter") for eqn in equations(branch))
+
+    branch = next(b for b, p in zip(choice.params["branches"], choice.params["branches_platforms"]) if suits(b, p))
+    return choice.replace(params=choice.params | {"branches": (branch,), "branches_platforms": (None,)})
 
 
 def _is_plain(aval: Any) -> bool:
@@ -71,10 +81,6 @@ def _spell(*operands: Array, written: Primitive, result: Any, **params: Any) -> 
 _loops = Primitive("loops")
 _loops.def_abstract_eval(lambda *_, result, **__: result)
 mlir.register_lowering(_loops, mlir.lower_fun(_spell, multiple_results=False))
-
-
-def _with_entry(a: Array, k: Array, item: Array) -> Array:
-    return lax.dynamic_update_index_in_dim(a, item, k, 0, allow_negative_indices=False)
 
 
 def _is_short_sum(length: int, v: Any) -> bool:
@@ -102,9 +108,22 @@ def _reduction(combine: Any, neutral: float, v: Any, *, axes: Sequence[int], **_
     return partial(_reduced, combine, neutral, axes)
 
 
+def _outer_products(left_axis: int, right_axis: int, paired: Any, left: Array, right: Array) -> Array:
+    ahead = range(len(paired[0]) + 1)
+    left = jnp.moveaxis(left, (left_axis, *paired[0]), ahead)
+    right = jnp.moveaxis(right, (right_axis, *paired[1]), ahead)
+    add = lambda total, pair: (total + pair[0][..., :, None] * pair[1][..., None, :], None)
+    zeros = jnp.zeros((*left.shape[1:], right.shape[-1]), left.dtype)
+    return lax.scan(add, zeros, (left, right), unroll=max(1, min(4, len(left) // 2)))[0]
+
+
 def _product(left: Any, right: Any, *, dimension_numbers: Any, **_: Any) -> Spelling:
-    (left_axes, right_axes), (paired, _) = dimension_numbers
-    if paired or len(left_axes) != 1 or left.dtype != right.dtype or left.dtype.kind != "f":
+    (left_axes, right_axes), paired = dimension_numbers
+    if len(left_axes) != 1 or left.dtype != right.dtype or left.dtype.kind != "f":
+        return None
+    if left.shape[left_axes[0]] <= _FEW_TERMS and min(left.ndim, right.ndim) == 2 + len(paired[0]):
+        return partial(_outer_products, left_axes[0], right_axes[0], paired)
+    if paired[0]:
         return None
     if left.size == right.size == left.shape[left_axes[0]]:
         shape = (1,) * (left.ndim + right.ndim - 2)
@@ -139,7 +158,7 @@ def _scatter(
         new = old + update if adds else update
         if mode == lax.GatherScatterMode.FILL_OR_DROP:
             new = lax.select((index >= 0) & (index < flat.size), new, old)
-        return _with_entry(flat, index, new), None
+        return with_entry(flat, index, new), None
 
     def loop(v: Array, indices: Array, updates: Array) -> Array:
         # A turn's own bookkeeping is a third of its time. A remainder would be one more loop to compile.
@@ -164,7 +183,7 @@ def _cholesky(matrix: Any) -> Spelling:
 
         def add_row(k: Array, upper: Array) -> Array:
             row = entry(matrix, k, 1) - entry(upper, k, 1) @ upper
-            return _with_entry(upper, k, jnp.where(index >= k, row * lax.rsqrt(entry(row, k)), 0))
+            return with_entry(upper, k, jnp.where(index >= k, row * lax.rsqrt(entry(row, k)), 0))
 
         upper = lax.fori_loop(np.int32(0), np.int32(len(matrix)), add_row, jnp.zeros_like(matrix))
         return jnp.where(upper[-1, -1] > 0, upper.T, jnp.nan)

@@ -74,7 +74,7 @@ def test_solution_agrees_with_scipy(name):
 
 def test_a_pivot_may_be_allowed_either_sign():
     lower = sp.coo_array(np.array([[-2.0, 0, 0], [1, 3, 0], [0, 1, -1e-3]]))
-    x = solved(planned(lower, [0, 0, 0]), lower.data, np.ones(3))
+    x = solved(planned(lower, [1, -1, 1], is_loose=True), lower.data, np.ones(3))
     np.testing.assert_allclose(whole(lower) @ x, 1)
 
 
@@ -111,7 +111,7 @@ def test_repeated_rows_without_regularization_are_solved(per_row):
 
 def test_a_chain_has_few_levels_and_costs_in_step_with_its_length():
     short, long = (planned(*saddle(chain(length))) for length in (2_000, 20_000))
-    assert len(long.scalars.rows) < 200
+    assert len(long.scalars.entry_spans) < 200
     assert long.work < 11 * short.work and long.bytes < 11 * short.bytes
 
 

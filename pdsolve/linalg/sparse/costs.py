@@ -50,7 +50,7 @@ def supernode_work(tiling: Tiling, width: Any, depth: Any) -> Any:
     spread = (panels**2 - 1.0) / 12 * (tiling.width / tiling.height) ** 2  # of the panels' numbers of tiles
     rows = depth + (panels - 1) / panels * (width - panels * tiling.width / 2)  # below the average panel
     if tiling == SCALAR:
-        return panels * (SCALAR_UPDATE * (rows * (rows + 3) + spread) / 2 + 2 * SOLVES * SCALAR_ENTRY * rows)
+        return panels * (SCALAR_UPDATE * (rows * (rows + 1) + spread) / 2 + 2 * SOLVES * SCALAR_ENTRY * rows)
     tiles = pieces(rows, tiling.height)
     factoring = (
         tiling.panel_work + tiles * tiling.tile_work + (tiles * (tiles + 1) + spread) / 2 * tiling.pair_work

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from pdsolve.linalg.sparse import ragged
 from pdsolve.linalg.sparse.colouring import colour
+from pdsolve.linalg.sparse.indexed import RUN, take
 from pdsolve.tracing.node import Node
 from pdsolve.tracing.sparsity.reading import jacobian_pattern
 
@@ -40,7 +41,7 @@ class _Sweep(Node):
             k, first = turn
             product = apply((self.colours == k).any(axis=0).astype(dtype)).astype(dtype)
             picks = lax.dynamic_slice(self.picks, (first,), (self.longest,), allow_negative_indices=False)
-            run = product.at[picks].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            run = take(product, picks)
             return lax.dynamic_update_slice(values, run, (first,), allow_negative_indices=False), None
 
         if not self.longest:
@@ -61,13 +62,16 @@ class Pattern(Node):
     static_fields = ("products", "dtype")
 
     def __init__(self, rows: np.ndarray, columns: np.ndarray, sweeps: tuple[_Sweep, ...], dtype: Any) -> None:
-        self.rows, self.columns, self.sweeps = rows.astype(np.int32), columns.astype(np.int32), sweeps
+        # Neighbours often share a row or a column, and a product would wait for each sum in turn.
+        self.order = np.argsort(np.arange(len(rows)) % (len(rows) // RUN + 1), kind="stable").astype(np.int32)
+        self.rows, self.columns = (part[self.order].astype(np.int32) for part in (rows, columns))
+        self.sweeps = sweeps
         self.products, self.dtype = sum(len(sweep.firsts) for sweep in sweeps), np.dtype(dtype)
 
     def values(self, apply: LinearMap, transposed: LinearMap) -> Array:
         """The entries of the matrix with these products. Each map is traced at most once."""
-        maps = apply, transposed
-        return jnp.concatenate([sweep.values(own, self.dtype) for sweep, own in zip(self.sweeps, maps)])
+        parts = [sweep.values(own, self.dtype) for sweep, own in zip(self.sweeps, (apply, transposed))]
+        return take(jnp.concatenate(parts), self.order)
 
 
 def jacobian(fn: Callable[[Array], Array], x: Any, *, most_entries: float) -> Pattern | None:

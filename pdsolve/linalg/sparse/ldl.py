@@ -15,11 +15,11 @@ import numpy as np
 from jax import Array, lax
 
 from pdsolve.linalg.sparse import ordering, tiling
+from pdsolve.linalg.sparse.indexed import UNCHECKED, add, add_terms, take
 from pdsolve.linalg.sparse.schedule import Layout, Stage, Steps
 from pdsolve.tracing.arrays import entry
 from pdsolve.tracing.node import Node
 
-_UNCHECKED: dict[str, Any] = dict(mode="promise_in_bounds", wrap_negative_indices=False)
 _product = partial(jnp.einsum, precision=lax.Precision.HIGHEST)
 
 
@@ -34,13 +34,13 @@ class Plan(Node):
 
     static_fields = ("length", "work", "solve_work", "bytes")
 
-    def __init__(self, layout: Layout, rows: np.ndarray, columns: np.ndarray, signs: np.ndarray) -> None:
-        place, size = layout.panels.place, layout.size
-        self.scalars, self.stages, slot_of = layout.scheduled()
+    def __init__(self, layout: Layout, rows: Any, columns: Any, signs: np.ndarray, is_loose: Any) -> None:
+        place, size = np.argsort(layout.order), layout.size
+        self.place, self.order = place.astype(np.int32), layout.order.astype(np.int32)
+        self.scalars, self.stages, slot_of = layout.scheduled(signs)
         self.slots = slot_of(np.maximum(place[rows], place[columns]), np.minimum(place[rows], place[columns]))
         self.diagonal = slot_of(np.arange(size), np.arange(size))
-        self.place, self.order = place.astype(np.int32), np.argsort(place).astype(np.int32)
-        self.signs = np.append(signs[self.order], 1).astype(np.int8)
+        self.signs = np.append(np.where(is_loose, 0, signs)[self.order], 1).astype(np.int8)
         self.length, self.work, self.solve_work = layout.length, layout.work, layout.solve_work
         indices = jax.tree.leaves(
             (self.scalars, self.stages, self.slots, self.diagonal, self.place, self.order)
@@ -54,15 +54,16 @@ class Factors(NamedTuple):
     pivots: Array  # D, in the order of elimination
 
 
-def plan(rows: Any, columns: Any, signs: Any, *, most_work: float, most_bytes: float) -> Plan | None:
+def plan(rows: Any, columns: Any, signs: Any, *, most_work: float, most_bytes: float, is_loose: Any = False) -> Plan | None:
     """Plans on the host, or returns None if the factor would exceed a budget.
 
     Args:
         rows: of the entries of a symmetric matrix. One of each mirrored pair is listed, and repeats add up.
         columns: of those entries.
-        signs: of the pivots, 1 or -1 for each row of the matrix, or 0 where it may be either.
+        signs: of the pivots, 1 or -1 for each row of the matrix.
         most_work: the limit on `Plan.work`.
         most_bytes: the limit on `Plan.bytes`.
+        is_loose: marks the pivots that may have the other sign.
     """
     rows, columns, signs = np.asarray(rows, np.int64), np.asarray(columns, np.int64), np.asarray(signs)
     nodes = ordering.eliminate(rows, columns, len(signs), most_work, most_bytes / 8)
@@ -71,7 +72,7 @@ def plan(rows: Any, columns: Any, signs: Any, *, most_work: float, most_bytes: f
     layout = Layout(tiling.panels(nodes))
     if layout.work > most_work or layout.bytes > most_bytes or layout.length >= 2**31:
         return None
-    planned = Plan(layout, rows, columns, signs)
+    planned = Plan(layout, rows, columns, signs, is_loose)
     return planned if planned.bytes <= most_bytes else None
 
 
@@ -81,20 +82,23 @@ def factor(plan: Plan, values: Array) -> Factors:
     size, scalars = len(plan.place), plan.scalars
     signs = jnp.asarray(plan.signs, values.dtype)
     v = add(jnp.zeros(plan.length, values.dtype), plan.slots, values)
-    v = lax.dynamic_update_slice(v, -jnp.abs(take(v, plan.diagonal)), (0,))
+
+    def pivots_from(v: Array, start: Any, count: int) -> Array:
+        rest, tally = (_read(v, start + offset, (count,)) for offset in (size + 1, 0))
+        return _repaired(rest + tally, jnp.abs(rest) + jnp.abs(tally), _read(signs, start, (count,)))
 
     def update(v: Array, chunk: Any) -> tuple[Array, None]:
-        (target, left, right, column), start = chunk
-        own = lambda v, offset: _read(v, start + offset, (scalars.span,))
-        inverses = 1 / _repaired(own(v, size + 1), -own(v, 0), own(signs, 0))
-        term = take(v, left) * take(inverses, column) * take(v, right)
-        return add(v, target, -jnp.where(target < size, jnp.abs(term), term)), None
+        inverses = -1 / pivots_from(v, chunk[1], scalars.width)
+        term = lambda v, left, right, column: take(v, left) * take(inverses, column) * take(v, right)
+        return add_terms(v, term, scalars.updates, chunk[0], scalars.most_updates), None
 
-    v, _ = lax.scan(update, v, (scalars.updates, scalars.starts))
+    v, _ = lax.scan(update, v, (scalars.update_spans, scalars.starts))
     first = size + 1 + scalars.count
-    pivots = _repaired(v[size + 1 : first], -v[: scalars.count], signs[: scalars.count])
-    pivots = jnp.pad(pivots, (0, size + 1 - scalars.count), constant_values=1)
+    pivots = jnp.pad(pivots_from(v, 0, scalars.count), (0, size + 1 - scalars.count), constant_values=1)
     entries = v[first : first + scalars.rows.size].reshape(scalars.rows.shape) / take(pivots, scalars.columns)
+    if plan.stages:
+        sizes = jnp.abs(take(v, plan.diagonal)) + jnp.abs(v[:size])
+        v = _write(add(v, plan.diagonal, v[:size]), 0, -sizes)
     for stage in plan.stages:
         (v, pivots), _ = lax.scan(partial(_eliminate, stage, signs), (v, pivots), stage.steps)
     return Factors(entries, v if plan.stages else v[:0], pivots)
@@ -103,17 +107,21 @@ def factor(plan: Plan, values: Array) -> Factors:
 @jax.jit
 def solve(plan: Plan, factors: Factors, rhs: Array) -> Array:
     """The solution for one right-hand side."""
-    rows, columns = plan.scalars.rows, plan.scalars.columns
-    sweep = lambda x, chunk: (add(x, chunk[0], -chunk[2] * take(x, chunk[1])), None)
+    scalars, term = plan.scalars, lambda x, source, value: -value * take(x, source)
+
+    def sweep(x: Array, targets: Any, sources: Any, *, reverse: bool) -> Array:
+        lists = targets, sources, factors.scalars
+        chunk = lambda x, span: (add_terms(x, term, lists, span, scalars.most_entries), None)
+        return lax.scan(chunk, x, scalars.entry_spans, reverse=reverse)[0]
+
     x = jnp.pad(take(rhs.astype(factors.pivots.dtype), plan.order), (0, 1))
-    x, _ = lax.scan(sweep, x, (rows, columns, factors.scalars))
+    x = sweep(x, scalars.rows, scalars.columns, reverse=False)
     for stage in plan.stages:
         x, _ = lax.scan(partial(_forward, stage, factors.tiles), x, stage.steps)
     x = x / factors.pivots
     for stage in reversed(plan.stages):
         x, _ = lax.scan(partial(_backward, stage, factors.tiles), x, stage.steps, reverse=True)
-    x, _ = lax.scan(sweep, x, (columns, rows, factors.scalars), reverse=True)
-    return take(x, plan.place)
+    return take(sweep(x, scalars.columns, scalars.rows, reverse=True), plan.place)
 
 
 def _repaired(pivot: Array, terms: Array, sign: Array) -> Array:
@@ -147,7 +155,7 @@ def _eliminate(stage: Stage, signs: Array, state: tuple[Array, Array], step: Ste
 
     v = lax.fori_loop(step.tiles[0], step.tiles[1], divide, v)
     v = lax.fori_loop(step.pairs[0], step.pairs[1], update, v)
-    return (v, all_pivots.at[step.columns].set(pivots, **_UNCHECKED)), None
+    return (v, all_pivots.at[step.columns].set(pivots, **UNCHECKED)), None
 
 
 def _dense_factors(blocks: Array, terms: Array, signs: Array) -> tuple[Array, Array]:
@@ -181,7 +189,7 @@ def _forward(stage: Stage, v: Array, x: Array, step: Steps) -> tuple[Array, None
         _, tiles, rows, owners = _tiles(stage, v, k)
         return add(x, rows, -(tiles * take(own, owners)[:, None]).sum(axis=2))
 
-    x = x.at[step.columns].set(own, **_UNCHECKED)
+    x = x.at[step.columns].set(own, **UNCHECKED)
     return lax.fori_loop(step.tiles[0], step.tiles[1], push, x), None
 
 
@@ -191,7 +199,7 @@ def _backward(stage: Stage, v: Array, x: Array, step: Steps) -> tuple[Array, Non
         return add(own, owners, -(tiles * take(x, rows)[:, :, None]).sum(axis=1))
 
     own = lax.fori_loop(step.tiles[0], step.tiles[1], pull, take(x, step.columns))
-    return x.at[step.columns].set((_blocks(v, step) * own[:, :, None]).sum(axis=1), **_UNCHECKED), None
+    return x.at[step.columns].set((_blocks(v, step) * own[:, :, None]).sum(axis=1), **UNCHECKED), None
 
 
 def _blocks(v: Array, step: Steps) -> Array:
@@ -205,17 +213,9 @@ def _tiles(stage: Stage, v: Array, k: Array) -> tuple[Array, Array, Array, Array
     return start, _read(v, start, shape), entry(stage.rows, k), entry(stage.owners, k)
 
 
-def take(v: Any, indices: Any) -> Array:
-    return v.at[indices].get(**_UNCHECKED)
-
-
-def add(v: Array, indices: Any, terms: Array) -> Array:
-    return v.at[indices].add(terms, **_UNCHECKED)
-
-
-def _read(v: Array, start: Array, shape: tuple[int, ...]) -> Array:
+def _read(v: Array, start: Any, shape: tuple[int, ...]) -> Array:
     return lax.dynamic_slice(v, (start,), (int(np.prod(shape)),), allow_negative_indices=False).reshape(shape)
 
 
-def _write(v: Array, start: Array, block: Array) -> Array:
+def _write(v: Array, start: Any, block: Array) -> Array:
     return lax.dynamic_update_slice(v, block.ravel(), (start,), allow_negative_indices=False)

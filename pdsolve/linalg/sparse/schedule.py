@@ -1,7 +1,8 @@
 """Lays the factor out in one vector, and cuts its operations into chunks of one shape that a loop can run.
 
-The vector holds, in this order: for each pivot, minus the total size of the terms that went into it; a zero;
-the scalar columns' pivots and entries; each stage's diagonal blocks and tiles; and room for discards.
+The vector holds, in this order: a tally for each pivot; a zero; the scalar columns' pivots and entries; each
+stage's diagonal blocks and tiles; and room for discards. A tally shows how much of its pivot has cancelled.
+Scalar updates put there the terms that lessen the pivot, and tiles keep minus the total size of all its terms.
 The index `size`, one past the last variable, pads lists of rows and columns.
 """
 
@@ -12,35 +13,46 @@ import numpy as np
 
 from pdsolve.linalg.sparse import costs, ragged
 from pdsolve.linalg.sparse.costs import SCALAR_TURN, SOLVES, TURN, Tiling
+from pdsolve.linalg.sparse.indexed import RUN
 from pdsolve.linalg.sparse.tiling import Panels
 from pdsolve.tracing.node import Node
 
 _IN_CACHE = 2**15  # entries of a chunk of tiles
 _LONGEST_CHUNK = 2**11
+_ABREAST = 8
 
 SlotOf = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 
 class Scalars(Node):
-    """The columns that are eliminated entry by entry.
+    """The columns that are eliminated entry by entry. Its lists are in runs, and a chunk is a span of those.
 
     Attributes:
         count: how many there are. They come first.
-        updates: chunks of (target, left, right, column), for `target -= left * right / pivot`.
-        starts: the first column of each of those chunks, from which its others are counted.
-        span: the most columns that one covers.
-        rows: chunks of the rows of their entries, which are stored in this order.
+        updates: lists of (target, left, right, column), for `target -= left * right / pivot`.
+        update_spans: the chunks of those.
+        starts: the first column of each chunk, from which its others are counted.
+        width: the most columns that one covers.
+        rows: of their entries, which are stored in this order.
         columns: likewise.
+        entry_spans: the chunks of those.
+        most_updates: the runs in a chunk.
+        most_entries: likewise.
     """
 
-    static_fields = ("count", "span")
+    static_fields = ("count", "width", "most_updates", "most_entries")
 
-    def __init__(self, count: int, updates: np.ndarray, rows: Any, columns: Any) -> None:
-        self.count, self.updates, self.rows, self.columns = count, updates, rows, columns
-        own = updates[:, 3]
-        self.span = int((own.max(axis=1) - own[:, 0]).max()) + 1
-        self.starts = np.minimum(own[:, 0], max(count - self.span, 0))
-        updates[:, 3] = np.maximum(own - self.starts[:, None], 0)
+    def __init__(self, part: "_ScalarPart", updates: list[np.ndarray], rows: Any, columns: Any) -> None:
+        self.count, self.rows, self.columns = len(part.members), rows, columns
+        self.update_spans, self.most_updates = part.updates.spans, part.updates.most
+        self.entry_spans, self.most_entries = part.entries.spans, part.entries.most
+        *slots, column = updates
+        chunk, lowest = part.updates.chunk_of_item, np.full(len(self.update_spans), self.count)
+        np.minimum.at(lowest, chunk, column)
+        self.width = int((column - lowest[chunk]).max(initial=0)) + 1
+        self.starts = np.minimum(lowest, max(self.count - self.width, 0)).astype(np.int32)
+        self.updates = [part.updates.filled(own, part.size) for own in slots]
+        self.updates.append(part.updates.filled(column - self.starts[chunk], 0))
 
 
 class Steps(NamedTuple):
@@ -137,35 +149,61 @@ class _Part:
         return self.fronts[ragged.ranges(self.tops, self.depths)]
 
 
+class _Runs:
+    """Groups of items, each padded to whole runs, and cut into chunks of at `most` so many runs."""
+
+    def __init__(self, counts: np.ndarray, item: float) -> None:
+        self.counts, self.runs = counts, ragged.pieces(counts, RUN)
+        chunks = _Chunks.of(self.runs, SCALAR_TURN, RUN * item, _LONGEST_CHUNK // RUN)
+        self.most, self.room = chunks.length, RUN * (int(self.runs.sum()) + chunks.length)
+        self.work = chunks.turns * SCALAR_TURN + chunks.room * RUN * item
+
+    @property
+    def places(self) -> np.ndarray:
+        return ragged.ranges(RUN * ragged.starts(self.runs)[:-1], self.counts)
+
+    @property
+    def spans(self) -> np.ndarray:
+        pieces, bounds = ragged.pieces(self.runs, self.most), ragged.starts(self.runs)
+        firsts = np.repeat(bounds[:-1], pieces) + self.most * ragged.ranges(0, pieces)
+        return np.stack([firsts, np.append(firsts, bounds[-1])[1:]], axis=1).astype(np.int32)
+
+    @property
+    def chunk_of_item(self) -> np.ndarray:
+        return np.searchsorted(self.spans[:, 1], self.places // RUN, side="right")
+
+    def filled(self, items: np.ndarray, padding: int) -> np.ndarray:
+        runs = np.full(self.room, padding, np.int32)
+        runs[self.places] = items
+        return runs.reshape(-1, RUN)
+
+
 class _ScalarPart(_Part):
     def __init__(self, panels: Panels, start: int) -> None:
         super().__init__(panels, 0, start)
-        updates = _totals(self.levels, self.depths * (self.depths + 3) // 2)
-        self.updates = _Chunks.of(updates, SCALAR_TURN, costs.SCALAR_UPDATE, _LONGEST_CHUNK)
-        self.entries = _Chunks.of(
-            _totals(self.levels, self.depths), SCALAR_TURN, costs.SCALAR_ENTRY, _LONGEST_CHUNK
-        )
+        self.updates = _Runs(_totals(self.levels, self.depths * (self.depths + 1) // 2), costs.SCALAR_UPDATE)
+        self.entries = _Runs(_totals(self.levels, self.depths), costs.SCALAR_ENTRY)
         self.stop = start + len(self.members) + self.entries.room
-        self.work = self.updates.turns * SCALAR_TURN + self.updates.room * costs.SCALAR_UPDATE
-        self.solve_work = 2 * (self.entries.turns * SCALAR_TURN + self.entries.room * costs.SCALAR_ENTRY)
+        self.work, self.solve_work = self.updates.work, 2 * self.entries.work
         self.indices = 4 * self.updates.room + 2 * self.entries.room
+        # A level's entries run along diagonals, so that an update seldom has to wait for the one before.
+        column = ragged.owners(self.depths)
+        diagonal = (ragged.ranges(0, self.depths) + column) % self.depths[column]
+        self.order = np.lexsort((diagonal, column // _ABREAST, self.levels[column]))
 
     def slots(self) -> tuple[np.ndarray, np.ndarray]:
         """Of the panels' own rows, and of those below them."""
-        return self.start + self.firsts, self.start + len(self.members) + self.entries.places
+        places = self.entries.places[np.argsort(self.order)]
+        return self.start + np.arange(len(self.members)), self.start + len(self.members) + places
 
-    def scheduled(self, slot_of: SlotOf) -> Scalars:
-        rows, columns, slots = self.below(), np.repeat(self.firsts, self.depths), self.slots()[1]
-        # Each entry meets those above it and itself, and then itself again for the size of its row's pivot.
-        counts = ragged.ranges(2, self.depths)
-        left, lasts = ragged.owners(counts), ragged.starts(counts)[1:] - 1
-        right = np.minimum(ragged.ranges(np.arange(len(rows)) + 2 - counts, counts), left)
-        targets = slot_of(rows[left], rows[right])
-        targets[lasts] = rows
-        parts = (targets, self.size), (slots[left], self.size), (slots[right], self.size), (columns[left], 0)
-        updates = np.stack([self.updates.filled(*part) for part in parts], axis=1)
-        entries = (self.entries.filled(part, self.size) for part in (rows, columns))
-        return Scalars(len(self.members), updates, *entries)
+    def scheduled(self, slot_of: SlotOf, signs: np.ndarray, new: np.ndarray) -> Scalars:
+        rows, columns, slots = new[self.below()], ragged.owners(self.depths), self.slots()[1]
+        counts = ragged.ranges(1, self.depths)  # each entry meets those above it and itself
+        left, right = ragged.owners(counts), ragged.ranges(np.arange(len(rows)) + 1 - counts, counts)
+        lessens = (left == right) & (signs[rows] == signs[columns])[left]
+        targets = np.where(lessens, rows[left], slot_of(rows[left], rows[right]))
+        entries = (self.entries.filled(part[self.order], self.size) for part in (rows, columns))
+        return Scalars(self, [targets, slots[left], slots[right], columns[left]], *entries)
 
 
 class _TiledPart(_Part):
@@ -246,12 +284,17 @@ class _TiledPart(_Part):
 
 
 class Layout:
-    """Where everything will lie and what it will cost, which is known before any large array is made."""
+    """Where everything will lie and what it will cost, which is known before any large array is made.
+
+    Attributes:
+        order: of the variables. It is the panels', but that scalar columns go by level, to be read in slices.
+    """
 
     def __init__(self, panels: Panels) -> None:
         self.panels, self.size = panels, len(panels.place)
         self.scalar, self.tiled = _ScalarPart(panels, self.size + 1), list[_TiledPart]()
-        self.spare = self.scalar.stop
+        self._old = np.append(self.scalar.firsts, np.arange(len(self.scalar.firsts), self.size + 1))
+        self.order, self.spare = np.argsort(panels.place)[self._old[:-1]], self.scalar.stop
         for stage in np.unique(panels.stages[panels.stages > 0]):
             self.tiled.append(_TiledPart(panels, stage, self.spare))
             self.spare = self.tiled[-1].stop
@@ -261,7 +304,7 @@ class Layout:
         self.solve_work = float(sum(part.solve_work for part in parts) + 3 * costs.SCALAR_ENTRY * self.size)
         self.bytes = int(8 * self.length + 4 * sum(part.indices for part in parts))
 
-    def scheduled(self) -> tuple[Scalars, tuple[Stage, ...], SlotOf]:
+    def scheduled(self, signs: np.ndarray) -> tuple[Scalars, tuple[Stage, ...], SlotOf]:
         """The schedules, and the map from a row and a column of the lower triangle to their slot."""
         panels, stride = self.panels, self.size + 1
         sizes = panels.widths + panels.depths
@@ -275,6 +318,7 @@ class Layout:
             slots[ragged.ranges(begins[part.members] + part.widths, part.depths)] = below
 
         def slot_of(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+            rows, columns = self._old[rows], self._old[columns]
             first = first_of_panel[columns]
             wanted = first * stride + rows
             found = np.searchsorted(keys, wanted)
@@ -283,4 +327,4 @@ class Layout:
             )
 
         stages = tuple(part.scheduled(slot_of, first_of_panel) for part in self.tiled)
-        return self.scalar.scheduled(slot_of), stages, slot_of
+        return self.scalar.scheduled(slot_of, signs[self.order], np.argsort(self._old)), stages, slot_of

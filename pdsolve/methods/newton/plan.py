@@ -3,6 +3,7 @@
 from functools import partial
 
 import jax.numpy as jnp
+import numpy as np
 
 from pdsolve.form.outline import Outline
 from pdsolve.form.standard import StandardForm
@@ -75,8 +76,9 @@ def _planned(original: StandardForm, required: bool) -> SparsePlan | None:
     if at is None:
         return None
     # Where its links do not hold, an opened function need not be convex.
-    at.signs[original.n : conic.base.n] = at.signs[form.n + original.m : form.n + conic.base.m] = 0
-    factors = ldl.plan(*at[:3], most_work=most_work, most_bytes=MOST_BYTES)
+    is_link = np.zeros(len(at.signs), bool)
+    is_link[original.n : conic.base.n] = is_link[form.n + original.m : form.n + conic.base.m] = True
+    factors = ldl.plan(*at[:3], most_work=most_work, most_bytes=MOST_BYTES, is_loose=is_link)
     if factors is None:
         return None
     total = PROGRAM * work + _PER_ENTRY * len(at.rows) + factors.work + SOLVES * factors.solve_work

@@ -11,6 +11,7 @@ from pdsolve.form.standard import StandardForm
 from pdsolve.linalg.operators import Operator
 from pdsolve.linalg.sparse import ldl
 from pdsolve.linalg.sparse.entries import Pattern
+from pdsolve.linalg.sparse.indexed import take
 from pdsolve.linalg.sparse.matrix import SparseMatrix
 from pdsolve.methods.newton.cones.base import Scaling
 from pdsolve.methods.newton.cones.rows import Block, width, with_blocks
@@ -116,7 +117,7 @@ class SparsePlan(Node):
         roots = with_blocks(stiffness.roots, blocks, [cone.root for cone in long])
         tables = [(0, roots[:, None])] + [(b.segment.start, _mixing(b, s, stiffness.roots)) for b, s in mixed]
         values = [
-            ldl.take(J.values, own)[:, None] * ldl.take(table, ldl.take(J.rows, own) - start)
+            take(J.values, own)[:, None] * take(table, take(J.rows, own) - start)
             for own, (start, table) in zip(self.groups, tables)
             if own.size
         ]
@@ -128,7 +129,7 @@ class SparsePlan(Node):
             -jnp.ones(m),
             *pivots,
         ]
-        values += [] if self.of_hessian is None else [H.values]
+        values += [] if self.of_hessian is None else [H.values[: self.of_hessian.rows.size]]
         factors = ldl.factor(self.factors, join([part.ravel() for part in values], dtype))
 
         def inverse(a: Array, b: Array) -> tuple[Array, Array]:

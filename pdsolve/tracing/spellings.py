@@ -17,6 +17,7 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
+from pdsolve.tracing import logarithm
 from pdsolve.tracing.arrays import entry, with_entry
 from pdsolve.tracing.capture import equations, rewritten
 from pdsolve.tracing.program import Op
@@ -25,7 +26,7 @@ KERNEL = "kernel"  # the platform of a branch that is for kernels alone
 LARGEST = 2**18  # entries of an array in a kernel; larger ones gain from more cores, not from fewer calls
 _WINDOW = 32  # entries; XLA leaves shorter sums whole
 _LONGEST = 2**16  # entries of a sum or a scatter, or multiply-adds of a matrix product
-_FEW_TERMS = 16
+_FEW_TERMS = 16  # of each entry of a matrix product
 _LONG_ROW = 128  # entries
 _LARGEST_ORDER = 32  # of a matrix that is factored
 
@@ -108,22 +109,16 @@ def _reduction(combine: Any, neutral: float, v: Any, *, axes: Sequence[int], **_
     return partial(_reduced, combine, neutral, axes)
 
 
-def _outer_products(left_axis: int, right_axis: int, paired: Any, left: Array, right: Array) -> Array:
-    ahead = range(len(paired[0]) + 1)
-    left = jnp.moveaxis(left, (left_axis, *paired[0]), ahead)
-    right = jnp.moveaxis(right, (right_axis, *paired[1]), ahead)
-    add = lambda total, pair: (total + pair[0][..., :, None] * pair[1][..., None, :], None)
-    zeros = jnp.zeros((*left.shape[1:], right.shape[-1]), left.dtype)
+def _outer_products(left: Array, right: Array) -> Array:
+    """`left.T @ right`. As a loop, it is not worked out again for each of its readers."""
+    add = lambda total, pair: (total + pair[0][:, None] * pair[1], None)
+    zeros = jnp.zeros((left.shape[1], right.shape[1]), left.dtype)
     return lax.scan(add, zeros, (left, right), unroll=max(1, min(4, len(left) // 2)))[0]
 
 
 def _product(left: Any, right: Any, *, dimension_numbers: Any, **_: Any) -> Spelling:
-    (left_axes, right_axes), paired = dimension_numbers
-    if len(left_axes) != 1 or left.dtype != right.dtype or left.dtype.kind != "f":
-        return None
-    if left.shape[left_axes[0]] <= _FEW_TERMS and min(left.ndim, right.ndim) == 2 + len(paired[0]):
-        return partial(_outer_products, left_axes[0], right_axes[0], paired)
-    if paired[0]:
+    (left_axes, right_axes), (paired, _) = dimension_numbers
+    if paired or len(left_axes) != 1 or left.dtype != right.dtype or left.dtype.kind != "f":
         return None
     if left.size == right.size == left.shape[left_axes[0]]:
         shape = (1,) * (left.ndim + right.ndim - 2)
@@ -131,6 +126,8 @@ def _product(left: Any, right: Any, *, dimension_numbers: Any, **_: Any) -> Spel
         return dot if left.size > _WINDOW and _is_short_sum(left.size, left) else None
     if not left.ndim == right.ndim == 2 or left.shape[1 - left_axes[0]] * right.size > _LONGEST:
         return None
+    if left.shape[left_axes[0]] <= _FEW_TERMS:
+        return lambda left, right: _outer_products(*map(jnp.moveaxis, (left, right), left_axes + right_axes, (0, 0)))
     times_right = lambda right, row: right @ row if right_axes[0] else row @ right
     return lambda left, right: lax.map(partial(times_right, right), left if left_axes[0] else left.T)
 
@@ -214,8 +211,14 @@ def _joining(*parts: Any, dimension: int) -> Spelling:
     return lambda *parts: lax.concatenate([part[None] for part in parts], 1)[0]
 
 
+def _logarithm(spelling: Callable[[Array], Array], v: Any, **_: Any) -> Spelling:
+    return spelling if v.dtype == np.float64 and v.size >= _WINDOW else None
+
+
 _RULES: dict[str, Callable[..., Spelling]] = {
     "concatenate": _joining,
+    "log": partial(_logarithm, logarithm.log),
+    "log1p": partial(_logarithm, logarithm.log1p),
     "reduce_sum": partial(_reduction, lax.add, 0),
     "reduce_max": partial(_reduction, lax.max, -math.inf),
     "reduce_min": partial(_reduction, lax.min, math.inf),

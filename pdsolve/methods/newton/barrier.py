@@ -20,7 +20,7 @@ from jax import Array, lax
 
 from pdsolve.methods.base import Point
 from pdsolve.methods.newton import attempts
-from pdsolve.methods.newton.central_path import Iterate, Limits, Linearized
+from pdsolve.methods.newton.central_path import Iterate, Lengths, Limits, Linearized
 from pdsolve.methods.newton.cones.rows import blocks_of, with_blocks
 from pdsolve.methods.newton.entries import in_domain
 from pdsolve.methods.newton.scales import Scales, scales_at
@@ -129,7 +129,7 @@ class _Pass(NamedTuple):
     goal: Array  # the corrector's gap
     reach: Array  # the predictor's length
     move: Iterate
-    length: Array
+    lengths: Lengths
 
 
 def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
@@ -138,7 +138,7 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     at, gap = path.at, path.open_gap(path.at)
     cost, only_centers = path.share @ at.x**2, state.only_centers
 
-    def goal_after(guess: Iterate, reach: Array) -> Array:
+    def goal_after(guess: Iterate, reach: Lengths) -> Array:
         goal = gap * jnp.minimum(1, divide(path.open_gap(at.moved(reach, guess)), gap)) ** 3
         goal = jnp.maximum(goal, model.eps**1.7 * cost)
         if form.is_quadratic:
@@ -149,23 +149,22 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     def solve(old: _Pass) -> _Pass:
         """The predictor, then the corrector, then if need be a plain step towards the central path."""
         is_first, is_retry = old.turn == 0, old.turn == 2
-        goal = when(old.turn == 1, lambda _: goal_after(old.move, old.length), old.goal)
+        goal = when(old.turn == 1, lambda _: goal_after(old.move, old.lengths), old.goal)
         aim = jnp.maximum(goal, is_retry * jnp.where(only_centers, gap, gap / 2))
         move = path.towards(aim, jax.tree.map(lambda v: jnp.where(is_retry, 0, v), old.move))
-        length = to_boundary(
-            path, move, 0.9 + 0.095 * jnp.where(is_first, 1, old.reach) if path.blocks else 0.995
-        )
-        best = select(is_retry & (length < old.length), (old.move, old.length), (move, length))
-        return _Pass(old.turn + 1, goal, jnp.where(is_first, length, old.reach), *best)
+        share = 0.9 + 0.095 * jnp.where(is_first, 1, old.reach) if path.blocks else 0.995
+        lengths = to_boundary(path, move, share)
+        is_worse = is_retry & (lengths.shorter < old.lengths.shorter)
+        best = select(is_worse, (old.move, old.lengths), (move, lengths))
+        return _Pass(old.turn + 1, goal, jnp.where(is_first, lengths.shorter, old.reach), *best)
 
     nothing, zero = jax.tree.map(jnp.zeros_like, at), jnp.zeros((), form.dtype)
-    goes_on = lambda old: (old.turn < 2) | ((old.turn == 2) & (old.length < _SHORT))
-    *_, move, length = lax.while_loop(
-        goes_on, solve, _Pass(2 * only_centers.astype(jnp.int32), zero, zero, nothing, zero)
-    )
+    goes_on = lambda old: (old.turn < 2) | ((old.turn == 2) & (old.lengths.shorter < _SHORT))
+    first = _Pass(2 * only_centers.astype(jnp.int32), zero, zero, nothing, Lengths(zero, zero))
+    *_, move, lengths = lax.while_loop(goes_on, solve, first)
     if not form.is_quadratic:
-        length, damping = within_model(path, move, length, state.damping)
-        state = state._replace(damping=damping)
+        length, damping = within_model(path, move, lengths.shorter, state.damping)
+        state, lengths = state._replace(damping=damping), Lengths(length, length)
 
     # Stiff rows round the curvature away and soft ones hold the multipliers back: keep the two costs equal.
     dy = path.multipliers(move)
@@ -176,7 +175,7 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     )
     softness = clip(state.softness * clip(balance, 1 / 3, 3), stiffest, model.eps**0.45)
 
-    moved = at.moved(length, move)
+    moved, length = at.moved(lengths, move), lengths.shorter
     is_finite = jnp.isfinite(moved.x.sum() + moved.held.sum() + moved.gap)
     state = select(
         is_finite, state._replace(at=moved, softness=softness), state._replace(shift=30 * state.shift)
@@ -207,7 +206,7 @@ def _rounded(path: Linearized, at: Iterate, previous: Point, noise: Array) -> Po
         is_loose = cone.contains(s - push * cone.center(s), cone.center(s))
         prices.append((jnp.where(is_loose, cone.part(z), 0) - z) / block.unit)
     y = with_blocks(limits.net(at.held, jnp.where(is_idle, 0, at.price[:2])), path.blocks, prices)
-    short = _IDLE / path.metric
+    short = 1 / path.metric
     snapped = form.prox(at.x + short * entries.on_x(limits.net(at.held, at.price)), short)
     kink = form.clip(clip(snapped, *form.regularizer.pieces[:2]))  # the gap's floor can keep x just off it
     snapped = jnp.where(jnp.abs(snapped - kink) < noise, kink, snapped)

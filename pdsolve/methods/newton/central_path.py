@@ -19,6 +19,17 @@ _LOOSE = 40  # times the shift for a variable with no stiffness of its own, whos
 _FLOOR = 1e-2  # no variable counts as smaller than this share of the typical one
 
 
+class Lengths(NamedTuple):
+    """The shares of a move that x and the slacks take, and the multipliers."""
+
+    primal: Array
+    dual: Array
+
+    @property
+    def shorter(self) -> Array:
+        return jnp.minimum(self.primal, self.dual)
+
+
 class Iterate(NamedTuple):
     """A point, or a move. The rows of `slack` and `price` are the lower and upper limits, then any excesses.
 
@@ -42,8 +53,9 @@ class Iterate(NamedTuple):
     def gap(self) -> Array:
         return sum((jnp.sum(s * z) for s, z in zip(self.inner, self.outer)), jnp.sum(self.slack * self.price))
 
-    def moved(self, length: Array, move: "Iterate") -> "Iterate":
-        return jax.tree.map(lambda old, change: old + length * change, self, move)
+    def moved(self, lengths: Lengths, move: "Iterate") -> "Iterate":
+        along = lambda length, *pair: jax.tree.map(lambda old, change: old + length * change, *pair)
+        return Iterate(*map(along, [*lengths] * 3, self, move))  # the fields are primal and dual in turn
 
 
 class Limits:

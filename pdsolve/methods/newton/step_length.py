@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pdsolve.methods.newton.central_path import Iterate, Linearized
+from pdsolve.methods.newton.central_path import Iterate, Lengths, Linearized
 from pdsolve.methods.newton.line_search import line_search
 from pdsolve.tracing.arrays import divide, finite_part
 
@@ -26,18 +26,20 @@ def _longest_where(holds: Callable[[Array], Array], longest: Array, precision: f
     return lax.while_loop(is_wide, narrow, (jnp.zeros_like(longest), longest, jnp.int32(0)))[0]
 
 
-def to_boundary(path: Linearized, move: Iterate, share: Array | float) -> Array:
-    """The length, at most 1, that goes this share of the way to where a slack or a price leaves its cone."""
-    at = path.at
-    rate = jnp.maximum(-move.slack / at.slack, divide(-move.price, at.price))
-    longest = 1 / jnp.maximum(share, jnp.max(rate, initial=0))
+def to_boundary(path: Linearized, move: Iterate, share: Array | float) -> Lengths:
+    """Lengths of at most 1 that go this share of the way to where a slack or a price leaves its cone."""
+    at, rates = path.at, (-move.slack / path.at.slack, divide(-move.price, path.at.price))
+    longest = Lengths(*(1 / jnp.maximum(share, jnp.max(rate, initial=0)) for rate in rates))
+    if path.form.is_quadratic and not path.blocks:  # neither need wait for the other
+        return Lengths(share * longest.primal, share * longest.dual)
 
     def is_inside(length: Array) -> Array:
-        there = at.moved(length, move)
+        there = at.moved(Lengths(length, length), move)
         parts = zip(path.blocks, there.inner, there.outer)
         return jnp.stack([block.cone.contains(s, z).all() for block, s, z in parts]).all()
 
-    return share * (_longest_where(is_inside, longest, 0.004) if path.blocks else longest)
+    length = share * (_longest_where(is_inside, longest.shorter, 0.004) if path.blocks else longest.shorter)
+    return Lengths(length, length)
 
 
 def within_model(path: Linearized, move: Iterate, longest: Array, damping: Array) -> tuple[Array, Array]:
@@ -72,7 +74,7 @@ def _rows_follow(path: Linearized, move: Iterate, dw: Array, length: Array) -> A
 
     A row whose price is still low adds little to the Hessian, so nothing else keeps a step within it.
     """
-    m, there = path.form.m, path.at.moved(length, move)
+    m, there = path.form.m, path.at.moved(Lengths(length, length), move)
     w, compliance = path.local.values[:m], path.compliance[:m]
     bent = path.form.rows(there.x) - w - length * dw[:m]
     lateness = jnp.maximum(path.at.slack[1, :m] - path.gaps[1, :m], 0) * path.exists[1, :m]

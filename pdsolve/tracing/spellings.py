@@ -11,9 +11,11 @@ from collections.abc import Callable, Sequence
 from functools import partial, reduce
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
@@ -204,11 +206,23 @@ def _substitution(
     return loop if is_small and left_side and not unit_diagonal else None
 
 
+def _apart(fn: Callable[..., Array], *operands: Array) -> Array:
+    """As a call of its own, which XLA fuses with nothing."""
+    return set_xla_metadata(jax.jit(fn)(*operands), inlineable="false")
+
+
 def _joining(*parts: Any, dimension: int) -> Spelling:
-    """XLA fuses a join of vectors into its readers, whose loops then branch. It copies one of long rows."""
-    if parts[0].ndim > 1 or sum(part.size for part in parts) < _LONG_ROW:
-        return None
-    return lambda *parts: lax.concatenate([part[None] for part in parts], 1)[0]
+    """A loop that reads through a join of vectors branches at each entry."""
+    is_long = parts[0].ndim == 1 and sum(part.size for part in parts) >= _WINDOW
+    return partial(_apart, lambda *parts: lax.concatenate(parts, 0)) if is_long else None
+
+
+def _flattening(v: Any, *, new_sizes: Sequence[int], dimensions: Any, **_: Any) -> Spelling:
+    """A loop that reads through it divides to find each entry."""
+    axes = lambda shape: sum(length > 1 for length in shape)
+    if dimensions is None and axes(v.shape) > axes(new_sizes) == 1 and _LONG_ROW <= v.size <= _LONG_ROW**2 // 2:
+        return lambda v: _apart(lax.optimization_barrier, v).reshape(new_sizes)
+    return None
 
 
 def _logarithm(spelling: Callable[[Array], Array], v: Any, **_: Any) -> Spelling:
@@ -217,6 +231,7 @@ def _logarithm(spelling: Callable[[Array], Array], v: Any, **_: Any) -> Spelling
 
 _RULES: dict[str, Callable[..., Spelling]] = {
     "concatenate": _joining,
+    "reshape": _flattening,
     "log": partial(_logarithm, logarithm.log),
     "log1p": partial(_logarithm, logarithm.log1p),
     "reduce_sum": partial(_reduction, lax.add, 0),

@@ -39,9 +39,11 @@ class Attempt(NamedTuple):
 
 
 def first(model: Model) -> Attempt:
-    # The solution of any but a second-order cone may lie far beyond what its rows suggest.
-    is_far = any(type(segment.term) is not SecondOrderCone for segment in model.form.row_terms.general)
-    width, zero = jnp.full((), model.eps**-0.2 if is_far else 1, model.form.dtype), jnp.int32(0)
+    # The solution of any but a second-order cone may lie far beyond what its rows suggest. But a wide start
+    # throws x far out, and other functions than quadratics may have no value there.
+    form = model.form
+    is_far = form.is_quadratic and any(type(s.term) is not SecondOrderCone for s in form.row_terms.general)
+    width, zero = jnp.full((), model.eps**-0.2 if is_far else 1, form.dtype), jnp.int32(0)
     return Attempt(zero, width, zero, zero, jnp.full_like(width, jnp.inf), jnp.zeros((), bool))
 
 

@@ -18,7 +18,7 @@ from pdsolve.methods.rescaled.method import RescaledLALM
 from pdsolve.tracing.arrays import largest
 
 _FEWEST_BLOCKS, _MOST_BLOCKS = 30, 1000  # the fewest spare an easy problem the compilation of Newton steps
-_TRIAL_BLOCKS = 12  # after which the rate says something
+_TRIAL_BLOCKS = 12  # after which the rate says something; half as many, if it is zero
 _SMALL = 10**7  # multiply-adds in a Newton step
 _MATRIX_SPEED = 8  # of a large matrix product, beside a first-order step's multiply-adds
 _SPREAD = 6  # the Gram matrix of a random square matrix has 2
@@ -127,7 +127,8 @@ class _Opening(Method):
         blocks, even = progress.steps.astype(form.dtype) / self.period, _break_even(form, self.sparse_work)
         # At the rate so far, counted from a relative error of one.
         gained, missing = -jnp.log(progress.error), jnp.log(progress.error / progress.tol)
-        is_slow = (blocks >= max(_TRIAL_BLOCKS, even / 8)) & (blocks * missing > even * gained)
+        trial = jnp.where(gained < 0.1, _TRIAL_BLOCKS // 2, _TRIAL_BLOCKS)
+        is_slow = (blocks >= jnp.maximum(trial, even / 8)) & (blocks * missing > even * gained)
         return state.is_hard | is_slow | (blocks >= 4 * even) | self._runs_away(form, state)
 
 

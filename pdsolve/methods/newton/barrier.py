@@ -69,7 +69,7 @@ class State(NamedTuple):
 def blank(model: Model) -> State:
     form = model.form
     x, w = jnp.zeros_like(form.x0), jnp.zeros(model.entries.terms.size, form.dtype)
-    pairs, zero = jnp.stack([w] * (4 if model.entries.has_prices else 2)), jnp.zeros((), w.dtype)
+    pairs, zero = jnp.zeros((2, w.size + w[model.entries.priced].size), w.dtype), jnp.zeros((), w.dtype)
     cones = [segment.of(w) for segment in form.row_terms.general]
     at, no = Iterate(x, w, pairs, pairs, cones, cones), jnp.zeros((), bool)
     return State(at, Scales(x, w, zero), zero, zero, zero, attempts.first(model), zero, no, no)
@@ -107,9 +107,7 @@ def init(model: Model, start: Point, earlier: State) -> State:
     is_bound = (jnp.arange(least.size) >= form.m) & (limits.slopes == jnp.inf) & (gaps > 0)
     slack = positive_or(jnp.where(is_bound, gaps, jnp.maximum(gaps, wider * least)), 1)
     price = jnp.where(exists, jnp.minimum(product / slack, limits.slopes / 2), 0)
-    if limits.is_elastic:
-        beyond = jnp.where(exists & (limits.slopes < jnp.inf), limits.slopes - price, 0)
-        price = jnp.concatenate([price, beyond])
+    price = limits.unfold(price, jnp.where(exists & (limits.slopes < jnp.inf), limits.slopes - price, 0))
 
     inner, outer = list[Array](), list[Array]()
     for block in blocks_of(form.row_terms, scales.entry):
@@ -199,13 +197,14 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
 def _rounded(path: Linearized, at: Iterate, previous: Point, noise: Array) -> Point:
     """The iterate, with the smaller of each slack and price set to zero once it is far the smaller."""
     form, entries, limits, compliance = path.form, path.local.entries, path.limits, path.compliance
-    is_idle = (compliance * at.price[:2] < _IDLE * at.slack[:2]) & (limits.slopes == jnp.inf) | path.is_flat
+    slack, price = limits.own(at.slack), limits.own(at.price)
+    is_idle = (compliance * price < _IDLE * slack) & (limits.slopes == jnp.inf) | path.is_flat
     prices = []
     for block, s, z in zip(path.blocks, at.inner, at.outer):
         cone, push = block.cone, block.compliance(compliance) * block.cone.pool(jnp.abs(z), jnp.max) / _IDLE
         is_loose = cone.contains(s - push * cone.center(s), cone.center(s))
         prices.append((jnp.where(is_loose, cone.part(z), 0) - z) / block.unit)
-    y = with_blocks(limits.net(at.held, jnp.where(is_idle, 0, at.price[:2])), path.blocks, prices)
+    y = with_blocks(limits.net(at.held, jnp.where(is_idle, 0, price)), path.blocks, prices)
     short = 1 / path.metric
     snapped = form.prox(at.x + short * entries.on_x(limits.net(at.held, at.price)), short)
     kink = form.clip(clip(snapped, *form.regularizer.pieces[:2]))  # the gap's floor can keep x just off it

@@ -31,7 +31,7 @@ class Lengths(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """A point, or a move. The rows of `slack` and `price` are the lower and upper limits, then any excesses.
+    """A point, or a move. `slack` and `price` are laid out as `Limits` says.
 
     Attributes:
         x: the variables, strictly within their bounds.
@@ -59,11 +59,14 @@ class Iterate(NamedTuple):
 
 
 class Limits:
-    """The piecewise linear terms, by limit: each array has a row for the lower ones and one for the upper."""
+    """The piecewise linear terms, by limit: each array has a row for the lower ones and one for the upper.
+
+    Slacks and prices have a column for each entry, and then one for the excess of each priced entry.
+    """
 
     def __init__(self, entries: Entries) -> None:
         self.low, self.high, slope_below, slope_above = entries.terms.pieces
-        self.slopes, self.is_elastic = jnp.stack([-slope_below, slope_above]), entries.has_prices
+        self.slopes, self.priced = jnp.stack([-slope_below, slope_above]), entries.priced
         # -1 and 1 in a column. Loops that multiply by it are vectorized, and those that stack are not.
         self.outward = 2 * jnp.arange(2, dtype=self.low.dtype)[:, None] - 1
         self.edges = jnp.stack([self.low, self.high])
@@ -74,15 +77,22 @@ class Limits:
 
     def net(self, held: Array, price: Array) -> Array:
         """The entries' multipliers."""
-        return held + price[1] - price[0]
+        return held + self.own(price)[1] - self.own(price)[0]
+
+    def own(self, v: Array) -> Array:
+        """Without the excesses."""
+        return v[:, : self.low.size]
 
     def fold(self, v: Array, sign: int) -> Array:
-        """Adds the rows of the excesses to those of their limits, or subtracts them."""
-        return v[:2] + sign * v[2:] if self.is_elastic else v
+        """Adds the excesses' columns to those of their limits, or subtracts them."""
+        size, priced = self.low.size, self.priced
+        if not priced.stop:
+            return v
+        return self.own(v) + sign * jnp.pad(v[:, size:], ((0, 0), (priced.start, size - priced.stop)))
 
-    def unfold(self, v: Array) -> Array:
-        """`v` for the limits, and its negative for the excesses."""
-        return (-self.outward[..., None] * v).reshape(4, -1) if self.is_elastic else v
+    def unfold(self, v: Array, beyond: Array) -> Array:
+        """`v` for the limits, and `beyond` for the excesses."""
+        return jnp.concatenate([v, beyond[:, self.priced]], axis=1) if self.priced.stop else v
 
 
 class Linearized:
@@ -119,15 +129,14 @@ class Linearized:
         degree = sum(jnp.sum(block.cone.center(block.unit) ** 2) for block in self.blocks)
         self.pairs = jnp.maximum(1, jnp.sum(self.exists, dtype=form.dtype) + degree)
 
-        gaps, is_row = (
-            jnp.where(self.exists[:2], limits.gaps(local.values), 0),
-            jnp.arange(self.y.size) < form.m,
-        )
+        exists, slack, price = map(limits.own, (self.exists, at.slack, at.price))
+        gaps, is_row = jnp.where(exists, limits.gaps(local.values), 0), jnp.arange(self.y.size) < form.m
         if not form.rows_structure.affine:  # a slack that has room takes up its row's curvature
-            at = at._replace(slack=at.slack.at[1].set(jnp.where(_has_room(at, gaps), gaps[1], at.slack[1])))
+            has_room = exists[1] & (gaps[1] > slack[1] / 2) & (gaps[1] < slack[1])
+            at = at._replace(slack=at.slack.at[1, : self.y.size].set(jnp.where(has_room, gaps[1], slack[1])))
         # A constant row that is violated would block every step. The diagnosis gets it instead.
         self.at, self.is_flat = at, (compliance == 0) & (limits.slopes[1] == jnp.inf)
-        self.gaps = jnp.where(self.is_flat & (gaps <= 0), at.slack[:2], gaps)
+        self.gaps = jnp.where(self.is_flat & (gaps <= 0), slack, gaps)
         self.miss = jnp.where(limits.is_equality, local.values - limits.low, 0)
         hardness = jnp.where(
             is_row, 1, limits.is_equality.astype(form.dtype) * model.eps**0.5
@@ -137,14 +146,12 @@ class Linearized:
         )
         # In a probe the penalty's center stays at zero, so the rows have given way already.
         given = jnp.where(is_probe & is_row, self.give, 0)
-        self.gaps, self.miss = self.gaps + given * at.price[:2], self.miss - given * at.held
+        self.gaps, self.miss = self.gaps + given * price, self.miss - given * at.held
         self.cone_rows = [
             b.segment.of(local.values) + b.unit * b.compliance(given) * z
             for b, z in zip(self.blocks, at.outer)
         ]
-        self.springs = jnp.where(
-            self.exists[:2], 1 / (limits.fold(divide(at.slack, at.price), 1) + self.give), 0
-        )
+        self.springs = jnp.where(exists, 1 / (limits.fold(divide(at.slack, at.price), 1) + self.give), 0)
         self.weights = jnp.where(limits.is_equality, divide(1, self.give), self.springs.sum(0))
 
         self.scalings = [
@@ -198,7 +205,7 @@ class Linearized:
         # The two limits of an entry share its multiplier's change, in a form where nothing large cancels.
         shared = springs[0] * rise[1] + springs[1] * rise[0]
         rise = divide(springs * limits.outward * dy + shared, self.weights)
-        rise = jnp.where(self.exists, limits.unfold(rise), 0)
+        rise = jnp.where(self.exists, limits.unfold(rise, -rise), 0)
         slack = jnp.where(self.exists, divide(target - at.slack * rise, at.price) - at.slack, 0)
         turned = [block.segment.of(self.stiffness.roots * v) for block in self.blocks]
         inner = [aim + s.unrotate(s.spread * change) for aim, s, change in zip(aims, self.scalings, turned)]
@@ -215,7 +222,3 @@ class Linearized:
         """`dx` without what the curvature and the active rows resist."""
         force, stretch = self.local.bend(dx) + self.held_by * dx, self.local.jacobian.apply(dx)
         return dx - self._inverse(force, self.stiffness.root(stretch))[0]
-
-
-def _has_room(at: Iterate, gaps: Array) -> Array:
-    return (at.price[1] > 0) & (gaps[1] > at.slack[1] / 2) & (gaps[1] < at.slack[1])

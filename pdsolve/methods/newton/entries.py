@@ -15,6 +15,9 @@ class Entries:
     """The vector `w = (c(x), x, x)` and the terms on it: phi, the regularizer and the bounds.
 
     A copy of `x` that nothing acts on is left out. Each entry has a multiplier.
+
+    Attributes:
+        priced: covers the entries whose term is no set.
     """
 
     def __init__(self, form: StandardForm) -> None:
@@ -25,7 +28,8 @@ class Entries:
         if form.has_bounds:
             terms, shapes = [*terms, Box()._with(lower=form.lower, upper=form.upper)], [*shapes, (form.n,)]
         self.terms = FlatTerm(terms, shapes, form.dtype)
-        self.has_prices = any(term is not None and not isinstance(term, Set) for term in terms)
+        priced = [s for s in self.terms.segments if s.term is not None and not isinstance(s.term, Set)]
+        self.priced = slice(priced[0].start, priced[-1].stop) if priced else slice(0, 0)
 
     def stack(self, rows: Array, x: Array) -> Array:
         return join([rows, *[x] * self.copies], self.form.dtype)

@@ -18,7 +18,8 @@ from pdsolve.methods.rescaled.method import RescaledLALM
 from pdsolve.tracing.arrays import largest
 
 _FEWEST_BLOCKS, _MOST_BLOCKS = 30, 1000  # the fewest spare an easy problem the compilation of Newton steps
-_TRIAL_BLOCKS = 12  # after which the rate says something; half as many, if it is zero
+_TRIAL_BLOCKS = 12  # after which the rate says something
+_ASTRAY = 10  # a relative error that says enough after half as many
 _SMALL = 10**7  # multiply-adds in a Newton step
 _MATRIX_SPEED = 8  # of a large matrix product, beside a first-order step's multiply-adds
 _SPREAD = 6  # the Gram matrix of a random square matrix has 2
@@ -67,7 +68,7 @@ class _State(NamedTuple):
 
     inner: Any
     is_hard: Array
-    first_sizes: Array
+    first_sizes: Point
     misfits: Array
 
 
@@ -81,15 +82,16 @@ class _Opening(Method):
     seeks_rays: ClassVar[bool] = False
 
     def init(self, form: StandardForm, start: Start) -> _State:
-        is_hard = jnp.asarray(_is_small_and_stiff(form, start))
-        return _State(RescaledLALM().init(form, start), is_hard, jnp.zeros(2, form.dtype), jnp.int32(0))
+        is_hard, zero = jnp.asarray(_is_small_and_stiff(form, start)), jnp.zeros((), form.dtype)
+        return _State(RescaledLALM().init(form, start), is_hard, Point(zero, zero), jnp.int32(0))
 
     def step(self, form: StandardForm, state: _State) -> _State:
         return state._replace(inner=RescaledLALM().step(form, state.inner))
 
     def advance(self, form: StandardForm, state: _State, steps: int) -> _State:
         before, state = state.inner, state._replace(inner=RescaledLALM().advance(form, state.inner, steps))
-        first = jnp.where(state.first_sizes > 0, state.first_sizes, self._sizes(form, state))
+        sizes = zip(state.first_sizes, self.last(form, state))
+        first = Point(*(jnp.where(size > 0, size, largest(part)) for size, part in sizes))
         coupling, is_kept = state.inner.metric.coupling, state.inner.damping <= before.damping
         is_flat = coupling < 1 / _COUPLING
         misfits = jnp.where(is_flat | (coupling > _COUPLING), state.misfits + (is_kept | is_flat), 0)
@@ -108,13 +110,14 @@ class _Opening(Method):
     def defers(self, start: Start) -> Array:
         return jnp.any(start.memory[METRIC] > 0)
 
-    def _sizes(self, form: StandardForm, state: _State) -> Array:
-        return jnp.stack([largest(part) for part in self.last(form, state)])
-
     def _runs_away(self, form: StandardForm, state: _State) -> Array:
         """Without a solution the iterates grow geometrically, and would soon overflow."""
-        limit = state.first_sizes / float(jnp.finfo(form.dtype).eps) ** 0.75
-        return jnp.any((limit > 0) & (self._sizes(form, state) > limit))
+        most, sizes = (
+            float(jnp.finfo(form.dtype).eps) ** -0.75,
+            zip(state.first_sizes, self.last(form, state)),
+        )
+        x_runs, y_runs = ((size > 0) & (largest(part) > most * size) for size, part in sizes)
+        return x_runs | y_runs
 
     def blank_memory(self, form: StandardForm) -> dict[str, Array]:
         return RescaledLALM().blank_memory(form)
@@ -127,7 +130,7 @@ class _Opening(Method):
         blocks, even = progress.steps.astype(form.dtype) / self.period, _break_even(form, self.sparse_work)
         # At the rate so far, counted from a relative error of one.
         gained, missing = -jnp.log(progress.error), jnp.log(progress.error / progress.tol)
-        trial = jnp.where(gained < 0.1, _TRIAL_BLOCKS // 2, _TRIAL_BLOCKS)
+        trial = jnp.where(progress.error > _ASTRAY, _TRIAL_BLOCKS // 2, _TRIAL_BLOCKS)
         is_slow = (blocks >= jnp.maximum(trial, even / 8)) & (blocks * missing > even * gained)
         return state.is_hard | is_slow | (blocks >= 4 * even) | self._runs_away(form, state)
 

@@ -1,7 +1,8 @@
-"""Halves the time of a float64 step's products, with no loss in the limit.
+"""Halves the bytes that a step's products read, with no loss in the limit.
 
 Near a point whose product `M @ u0` is known, `M @ u = M @ u0 + M @ (u - u0)`. The second term is taken in
-float32. Its rounding is relative to `u - u0`, so it vanishes as an iteration converges.
+float32, from a copy of M with half the bits. Its rounding is relative to `u - u0`, so it vanishes as an
+iteration converges. A float32 matrix is halved only for an accelerator: a CPU widens bfloat16 too slowly.
 """
 
 from collections.abc import Callable
@@ -19,6 +20,7 @@ T = TypeVar("T")
 
 _FEWEST_ENTRIES = 2**11  # a smaller product is a small part of its step
 _VECTOR = 8  # entries; what a row has beyond a multiple of these is taken one by one
+_WITHOUT_BFLOAT = ("cpu",)
 _FULL = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
 
 
@@ -39,15 +41,26 @@ def near(fn: Callable[[T], T], point: T) -> Callable[[T], T]:
     if not products:
         return lambda point: structure.unflatten(program.evaluate(data, jax.tree.leaves(point)))
     base = run(program.ops, program.slots(data, jax.tree.leaves(point)))
-    singles = {k: _padded(jnp.asarray(base[p.matrix], jnp.float32), -1, p.spare) for k, p in products.items()}
+    halves = {index: _halved(base[p.matrix], p.spare) for index, p in products.items()}
     results = {program.ops[index].outputs[0] for index in products}
+
+    def evaluated(index: int, op: Op, values: dict[int, Any]) -> Array:
+        product, half = products[index], halves[index]
+
+        def by_increment() -> Array:
+            move = (values[product.vector] - base[product.vector]).astype(jnp.float32)
+            return base[op.outputs[0]] + product.in_single(half.astype(jnp.float32), move, base)
+
+        if half.dtype == jnp.float32:
+            return by_increment()
+        whole = lambda: op.apply(*(values[slot] for slot in op.inputs))[0]
+        return lax.platform_dependent(**dict.fromkeys(_WITHOUT_BFLOAT, whole), default=by_increment)
 
     def call(point: T) -> T:
         values = program.slots(data, jax.tree.leaves(point))
         for index, op in enumerate(program.ops):
-            if product := products.get(index):
-                move = (values[product.vector] - base[product.vector]).astype(jnp.float32)
-                values[op.outputs[0]] = base[op.outputs[0]] + product.in_single(singles[index], move, base)
+            if index in products:
+                values[op.outputs[0]] = evaluated(index, op, values)
             elif op.name == "stored" and op.inputs[0] in results:  # nothing gathers from it in float64
                 values[op.outputs[0]] = values[op.inputs[0]]
             else:
@@ -61,22 +74,24 @@ def _large_products(program: Program) -> dict[int, _Product]:
     """By the index of the operation that finishes each."""
     varying, makers, found = set(program.arguments), dict[int, Op](), {}
 
-    def factors(op: Op | None, name: str) -> tuple[int, int] | None:
+    def factors(op: Op | None, name: str, *dtypes: Any) -> tuple[int, int] | None:
         """The slots of a large constant and of what varies, if `op` multiplies them."""
         if op is None or op.name != name or sum(slot in varying for slot in op.inputs) != 1:
             return None
         fixed, moving = sorted(op.inputs, key=varying.__contains__)
-        is_double = all(program.avals[slot].dtype == jnp.float64 for slot in op.inputs + op.outputs)
-        return (fixed, moving) if is_double and program.avals[fixed].size >= _FEWEST_ENTRIES else None
+        is_wide = any(
+            all(program.avals[s].dtype == dtype for s in op.inputs + op.outputs) for dtype in dtypes
+        )
+        return (fixed, moving) if is_wide and program.avals[fixed].size >= _FEWEST_ENTRIES else None
 
     for index, op in enumerate(program.ops):
         if varying.isdisjoint(op.inputs):
             continue
-        if pair := factors(op, "dot_general"):
+        if pair := factors(op, "dot_general", jnp.float32, jnp.float64):
             if program.avals[pair[0]].size > 2 * program.avals[pair[1]].size:
                 found[index] = _dense(program, op, *pair)
         elif op.name == "scatter-add" and varying.isdisjoint(op.inputs[:2]):
-            pair = factors(makers.get(op.inputs[2]), "mul")
+            pair = factors(makers.get(op.inputs[2]), "mul", jnp.float64)
             gather = makers.get(pair[1]) if pair else None
             is_linear = gather and gather.name == "gather" and not gather.params["fill_value"]
             if pair and gather and is_linear and gather.inputs[1] not in varying:
@@ -88,6 +103,12 @@ def _large_products(program: Program) -> dict[int, _Product]:
     return found
 
 
+def _halved(matrix: Array, spare: int) -> Array:
+    return _padded(
+        jnp.asarray(matrix, jnp.float32 if matrix.dtype == jnp.float64 else jnp.bfloat16), -1, spare
+    )
+
+
 def _padded(v: Array, axis: int, count: int) -> Array:
     return jnp.pad(v, [(0, count * (k == axis % v.ndim)) for k in range(v.ndim)]) if count else v
 
@@ -97,7 +118,8 @@ def _dense(program: Program, dot: Op, matrix: int, vector: int) -> _Product:
     order = 1 if dot.inputs[0] == matrix else -1
     (summed, paired), shape = dot.params["dimension_numbers"], program.avals[matrix].shape
     partners = dict(zip(*summed[::order])) | dict(zip(*paired[::order]))
-    spare = -shape[-1] % _VECTOR if shape[-1] > 2 * _VECTOR else 0
+    is_ragged = shape[-1] > 2 * _VECTOR and program.avals[matrix].dtype == jnp.float64
+    spare = -shape[-1] % _VECTOR if is_ragged else 0
     wanted = program.avals[dot.outputs[0]].shape
 
     def in_single(M: Array, u: Array, _: Any) -> Array:

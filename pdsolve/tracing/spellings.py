@@ -68,7 +68,9 @@ def _for_cpu_alone(choice: Any) -> Any:
         # `vmap` turns the update of one entry into a scatter.
         return is_small and not any(eqn.primitive.name in ("loops", "scatter") for eqn in equations(branch))
 
-    branch = next(b for b, p in zip(choice.params["branches"], choice.params["branches_platforms"]) if suits(b, p))
+    branch = next(
+        b for b, p in zip(choice.params["branches"], choice.params["branches_platforms"]) if suits(b, p)
+    )
     return choice.replace(params=choice.params | {"branches": (branch,), "branches_platforms": (None,)})
 
 
@@ -129,7 +131,9 @@ def _product(left: Any, right: Any, *, dimension_numbers: Any, **_: Any) -> Spel
     if not left.ndim == right.ndim == 2 or left.shape[1 - left_axes[0]] * right.size > _LONGEST:
         return None
     if left.shape[left_axes[0]] <= _FEW_TERMS:
-        return lambda left, right: _outer_products(*map(jnp.moveaxis, (left, right), left_axes + right_axes, (0, 0)))
+        return lambda left, right: _outer_products(
+            *map(jnp.moveaxis, (left, right), left_axes + right_axes, (0, 0))
+        )
     times_right = lambda right, row: right @ row if right_axes[0] else row @ right
     return lambda left, right: lax.map(partial(times_right, right), left if left_axes[0] else left.T)
 
@@ -220,7 +224,11 @@ def _joining(*parts: Any, dimension: int) -> Spelling:
 def _flattening(v: Any, *, new_sizes: Sequence[int], dimensions: Any, **_: Any) -> Spelling:
     """A loop that reads through it divides to find each entry."""
     axes = lambda shape: sum(length > 1 for length in shape)
-    if dimensions is None and axes(v.shape) > axes(new_sizes) == 1 and _LONG_ROW <= v.size <= _LONG_ROW**2 // 2:
+    if (
+        dimensions is None
+        and axes(v.shape) > axes(new_sizes) == 1
+        and _LONG_ROW <= v.size <= _LONG_ROW**2 // 2
+    ):
         return lambda v: _apart(lax.optimization_barrier, v).reshape(new_sizes)
     return None
 

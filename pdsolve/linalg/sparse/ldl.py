@@ -54,7 +54,9 @@ class Factors(NamedTuple):
     pivots: Array  # D, in the order of elimination
 
 
-def plan(rows: Any, columns: Any, signs: Any, *, most_work: float, most_bytes: float, is_loose: Any = False) -> Plan | None:
+def plan(
+    rows: Any, columns: Any, signs: Any, *, most_work: float, most_bytes: float, is_loose: Any = False
+) -> Plan | None:
     """Plans on the host, or returns None if the factor would exceed a budget.
 
     Args:

@@ -37,7 +37,9 @@ class SparseMatrix(Operator, Node):
         if not values.size:
             return total
         total = added(total, into, out_of, values)
-        return added(total, out_of, into, jnp.where(into == out_of, 0, values)) if self.is_symmetric else total
+        return (
+            added(total, out_of, into, jnp.where(into == out_of, 0, values)) if self.is_symmetric else total
+        )
 
     def apply(self, v: Array) -> Array:
         return self._times(self.values, v)

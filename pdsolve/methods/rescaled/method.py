@@ -6,7 +6,6 @@ from functools import partial
 from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from pdsolve.form.standard import StandardForm
@@ -16,7 +15,7 @@ from pdsolve.methods.rescaled.metric import Balance, Metric, first_balance, resc
 from pdsolve.tracing.arrays import clip, finite_part, select, when
 from pdsolve.tracing.mixed_precision import near
 
-_SNAPSHOTS, _STRIDE = 8, 3
+_SNAPSHOTS, _STRIDE = 7, 3
 _GROWTH = 1.3  # a block whose moves lengthen by more than this is taken back
 _RISE = 1e-3  # and so is one that raises the Lagrangian by more than this share
 _MEMORY = "RescaledLALM.inertia"
@@ -30,7 +29,7 @@ class State(NamedTuple):
     balance: Balance
     damping: Array  # shortens the primal step after a block was taken back
     metric: Metric
-    path: Array  # the block's start and its snapshots, which only `step` has to keep
+    path: Array  # the block's start, its snapshots and their extrapolation, which only `step` has to keep
     taken: Array  # steps taken in this block
     pace: Array  # the last block's last move, relative to the point
 
@@ -43,8 +42,8 @@ class RescaledLALM(Method):
         x+ = prox of T r    at  x - T (grad f(x) + J(x)' (2 y+ - y))
 
     The diagonals T and S are chosen anew for each block of 24 steps, so that `1 / T` bounds
-    `H + J' S J` at the block's start. A block ends with one extrapolation from its snapshots,
-    kept only if the step from there is shorter. A block whose steps grow, or that overshoots or leaves
+    `H + J' S J` at the block's start. Its last three steps start from an extrapolation of the
+    others, and are kept only if they are shorter. A block whose steps grow, or that overshoots or leaves
     the functions' domain, is taken back and retried with a smaller T.
 
     With T and S fixed, affine rows and that bound everywhere, this is the iteration of Condat and Vu,
@@ -52,42 +51,49 @@ class RescaledLALM(Method):
     No matrix is formed unless that makes a product cheaper, so the method suits any size.
     """
 
-    period: ClassVar[int] = _SNAPSHOTS * _STRIDE
+    period: ClassVar[int] = (_SNAPSHOTS + 1) * _STRIDE
     lifts: ClassVar[bool] = True
 
     def init(self, form: StandardForm, start: Start) -> State:
         point = Point(form.interior(start.x), start.y)
         balance = first_balance(form, point, start.memory[_MEMORY])
         x, y = map(jnp.zeros_like, point)
-        path = jnp.zeros((1 + _SNAPSHOTS, form.n + form.m), form.dtype)
+        path = jnp.zeros((_SNAPSHOTS + 2, form.n + form.m), form.dtype)
         one = jnp.ones((), form.dtype)
         metric = Metric(x, y, x, x, x, one, form.anchor(point.x))
         return State(*point, balance, one, metric, path, jnp.int32(0), one)
 
     def step(self, form: StandardForm, state: State) -> State:
-        def begin(state: State) -> State:
-            return _open_block(form, state)._replace(path=state.path.at[0].set(jnp.concatenate(state[:2])))
+        def noted(state: State, row: Array | int) -> State:
+            return state._replace(path=state.path.at[row].set(jnp.concatenate(state[:2])))
+
+        def run_of(state: State) -> _Run:
+            return _Run(state.metric, _split(form, state.path[0]), _split(form, state.path[1:-1]))
+
+        def jump(state: State) -> State:
+            return noted(state._replace(**run_of(state).extrapolated()._asdict()), -1)
 
         def end(state: State) -> State:
-            moves = _unit(state.metric) * jnp.diff(state.path, axis=0)
-            return _close_block(form, state, update, state.path[0], state.path[-1], moves)
+            return _close_block(form, state, run_of(state), _split(form, state.path[-1]), Point(*state[:2]))
 
-        state = when(state.taken == 0, begin, state)
-        update = partial(_update, form, state.metric)
-        point = update(Point(state.x, state.y))
-        path = state.path.at[1 + state.taken // _STRIDE].set(jnp.concatenate(point))
-        state = state._replace(x=point.x, y=point.y, path=path, taken=(state.taken + 1) % self.period)
-        return when(state.taken == 0, end, state)
+        state = when(state.taken == 0, lambda state: noted(_open_block(form, state), 0), state)
+        state = when(state.taken == _SNAPSHOTS * _STRIDE, jump, state)
+        x, y = _update(form, state.metric, Point(state.x, state.y))
+        state = state._replace(x=x, y=y, taken=state.taken + 1)
+        state = select(state.taken <= _SNAPSHOTS * _STRIDE, noted(state, -(-state.taken // _STRIDE)), state)
+        return when(state.taken == self.period, lambda state: end(state)._replace(taken=jnp.int32(0)), state)
 
     def advance(self, form: StandardForm, state: State, steps: int) -> State:
         """A whole block gives what as many calls of `step` give, but for rounding, and in less time."""
         if steps != self.period:
             return super().advance(form, state, steps)
-        state, start = _open_block(form, state), Point(state.x, state.y)
-        update = near(partial(_update, form, state.metric), start)
-        stride = partial(_stride, update, _unit(state.metric))
-        last, moves = lax.scan(lambda point, _: stride(point), start, length=_SNAPSHOTS)
-        return _close_block(form, state, update, jnp.concatenate(start), jnp.concatenate(last), moves)
+        state, first = _open_block(form, state), Point(state.x, state.y)
+        update = near(partial(_update, form, state.metric), first)
+        stride = lambda point: lax.fori_loop(0, _STRIDE, lambda _, point: update(point), point)
+        _, snapshots = lax.scan(lambda point, _: (stride(point),) * 2, first, length=_SNAPSHOTS)
+        run = _Run(state.metric, first, snapshots)
+        origin = run.extrapolated()
+        return _close_block(form, state, run, origin, stride(origin))
 
     def is_unsettled(self, form: StandardForm, state: State, tol: Array) -> Array:
         """The test's error is seldom less than the pace, and mostly ten times as much."""
@@ -110,15 +116,37 @@ def _update(form: StandardForm, metric: Metric, point: Point) -> Point:
     return Point(clip(x_next, metric.lower, metric.upper) if form.has_bounds else x_next, y_next)
 
 
-def _unit(metric: Metric) -> Array:
-    """The weights of x and y in the length of a move."""
-    return lax.rsqrt(jnp.concatenate([metric.primal, metric.dual]))
+def _split(form: StandardForm, joined: Array) -> Point:
+    return Point(joined[..., : form.n], joined[..., form.n :])
 
 
-def _stride(update: Update, unit: Array, point: Point) -> tuple[Point, Array]:
-    """The next snapshot, and the weighted move to it."""
-    ahead = lax.fori_loop(0, _STRIDE, lambda _, point: update(point), point)
-    return ahead, unit * (jnp.concatenate(ahead) - jnp.concatenate(point))
+def _move(start: Point, end: Point) -> Point:
+    return Point(end.x - start.x, end.y - start.y)
+
+
+class _Run:
+    """The steps of a block before its extrapolation.
+
+    Attributes:
+        moves: from each snapshot to the next, in the block's metric.
+    """
+
+    def __init__(self, metric: Metric, first: Point, snapshots: Point) -> None:
+        self.metric, self.first, self.snapshots = metric, first, snapshots
+        self.last = Point(snapshots.x[-1], snapshots.y[-1])
+        weighed = lambda start, path, steps: jnp.diff(path, axis=0, prepend=start[None]) * lax.rsqrt(steps)
+        self.moves = Point(*map(weighed, first, snapshots, (metric.primal, metric.dual)))
+        self.gram = dense.gram(jnp.concatenate(self.moves, axis=1))
+
+    def extrapolated(self) -> Point:
+        """The mix of the snapshots whose mix of moves is shortest."""
+        weights = _shortest_mix(self.gram)
+        x, y = (end + weights @ (path - end) for end, path in zip(self.last, self.snapshots))
+        return Point(clip(x, self.metric.lower, self.metric.upper), y)
+
+    def square(self, v: Point) -> Array:
+        """In the block's metric."""
+        return jnp.sum(v.x**2 / self.metric.primal) + jnp.sum(v.y**2 / self.metric.dual)
 
 
 def _open_block(form: StandardForm, state: State) -> State:
@@ -126,27 +154,17 @@ def _open_block(form: StandardForm, state: State) -> State:
     return state._replace(metric=rescale(form, point, state.balance, state.damping, state.metric.stiffest))
 
 
-def _close_block(
-    form: StandardForm, state: State, update: Update, first: Array, last: Array, moves: Array
-) -> State:
-    """Extrapolates to the mix of the snapshots whose mix of moves is shortest, and judges the block."""
-    metric, split = state.metric, lambda z: Point(z[: form.n], z[form.n :])
-    unit, gram = _unit(metric), dense.gram(moves)
-    # Each snapshot is the last one less the moves that follow it.
-    undone = np.tri(_SNAPSHOTS, k=-1, dtype=form.dtype) @ _shortest_mix(gram)
-    x, y = split(last - undone @ moves / unit)
-    jumped, jump = _stride(update, unit, Point(clip(x, metric.lower, metric.upper), y))
-    jump_move = jnp.sum(jump**2)
-    end, move = select(jump_move < gram[-1, -1], (jnp.concatenate(jumped), jump_move), (last, gram[-1, -1]))
-
-    keep = move <= _GROWTH**2 * gram[0, 0]
+def _close_block(form: StandardForm, state: State, run: _Run, origin: Point, jumped: Point) -> State:
+    """Judges the stride from the extrapolated `origin`, and then the whole block."""
+    jump, last_move = run.square(_move(origin, jumped)), run.gram[-1, -1]
+    end, move = select(jump < last_move, (jumped, jump), (run.last, last_move))
+    keep = move <= _GROWTH**2 * run.gram[0, 0]
     if not form.is_quadratic:
-        keep &= _descends(form, split(first).x, split(end), _SNAPSHOTS * jnp.sum(moves[:, form.n :] ** 2))
-    end = jnp.where(keep, end, first)
+        keep &= _descends(form, run.first.x, end, _SNAPSHOTS * jnp.sum(run.moves.y**2))
+    end = select(keep, end, run.first)
     damping = jnp.where(keep, jnp.maximum(1, 0.6 * state.damping), 3 * state.damping)
-    balance = state.balance.after(split(end - first))
-    pace = jnp.sqrt(move / jnp.sum((unit * end) ** 2))
-    return state._replace(x=split(end).x, y=split(end).y, balance=balance, damping=damping, pace=pace)
+    balance, pace = state.balance.after(_move(run.first, end)), jnp.sqrt(move / run.square(end))
+    return state._replace(x=end.x, y=end.y, balance=balance, damping=damping, pace=pace)
 
 
 def _descends(form: StandardForm, start: Array, end: Point, dual_travel: Array) -> Array:

@@ -85,8 +85,8 @@ def rescale(form: StandardForm, point: Point, balance: Balance, damping: Array, 
     unit = lax.rsqrt(form.regularizer.pool(stiffness, jnp.max))
 
     def power_step(_: int, w: Array) -> Array:
-        v = unit * w * lax.rsqrt(jnp.sum(w * w) + jnp.finfo(w.dtype).tiny)
-        return unit * (hessian.apply(v) + jacobian.transposed(felt * jacobian.apply(v)))
+        image = unit * (hessian.apply(unit * w) + jacobian.transposed(felt * jacobian.apply(unit * w)))
+        return image * lax.rsqrt(jnp.sum(w * w) + jnp.finfo(w.dtype).tiny)
 
     # The diagonal has the right shape; the largest eigenvalue in its metric gives the common factor.
     # The probe brings back directions that were slack in the last block.

@@ -64,7 +64,7 @@ def in_few_kernels(fn: Callable[[], Any]) -> Any:
 
 
 def if_in_a_kernel(looping: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
-    """One of two ways to the same result. The first may loop over single entries, as only a kernel can afford."""
+    """Either gives the result. The first may loop over single entries, as only a kernel can afford to."""
     return lax.platform_dependent(**{KERNEL: looping}, default=otherwise)
 
 

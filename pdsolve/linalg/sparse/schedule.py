@@ -2,7 +2,7 @@
 
 The vector holds, in this order: a tally for each pivot; a zero; the scalar columns' pivots and entries; each
 stage's diagonal blocks and tiles; and room for discards. A tally shows how much of its pivot has cancelled.
-Scalar updates put there the terms that lessen the pivot, and tiles keep minus the total size of all its terms.
+Scalar updates put there the terms that lessen the pivot; tiles keep minus the total size of all its terms.
 The index `size`, one past the last variable, pads lists of rows and columns.
 """
 

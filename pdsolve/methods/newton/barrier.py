@@ -167,11 +167,10 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     # Stiff rows round the curvature away and soft ones hold the multipliers back: keep the two costs equal.
     dy = path.multipliers(move)
     balance = divide(path.proximal @ move.x**2, jnp.sum((path.give * dy**2)[: form.m]), 1) ** 0.25
-    # Rounding in redundant rows can pass for the second cost, and stiffer rows make it worse.
-    stiffest = jnp.where(
-        attempts.is_repeat(model, state.attempt), max(model.eps, _STIFFEST), zero + model.eps
-    )
-    softness = clip(state.softness * clip(balance, 1 / 3, 3), stiffest, model.eps**0.45)
+    # Rounding can pass for either cost, and lead to an extreme. So a repeated attempt keeps to the middle.
+    usual, middle = (model.eps, model.eps**0.45), (max(model.eps, _STIFFEST), model.eps**0.6)
+    extremes = select(attempts.is_repeat(model, state.attempt), middle, tuple(zero + end for end in usual))
+    softness = clip(state.softness * clip(balance, 1 / 3, 3), *extremes)
 
     moved, length = at.moved(lengths, move), lengths.shorter
     is_finite = jnp.isfinite(moved.x.sum() + moved.held.sum() + moved.gap)

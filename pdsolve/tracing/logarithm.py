@@ -11,7 +11,7 @@ from functools import reduce
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.polynomial import Polynomial, legendre
+from numpy.polynomial import legendre
 
 _FRACTION_BITS, _TINY = 52, float(np.finfo(np.float64).tiny)
 _LEAST_FRACTION = np.float64(0.5**0.5).view(np.int64)
@@ -20,10 +20,10 @@ _LEAST_FRACTION = np.float64(0.5**0.5).view(np.int64)
 def _rational(count: int) -> tuple[list[float], list[float]]:
     """The coefficients of the integral's numerator and denominator, highest first."""
     nodes, weights = legendre.leggauss(count)
-    factors = [Polynomial([1, t]) for t in (nodes + 1) / 2]
-    others = (math.prod(factors[:k] + factors[k + 1 :]) for k in range(count))
-    top = sum(w * t * rest for w, t, rest in zip(weights / 2, (nodes + 1) / 2, others))
-    return top.coef[::-1].tolist(), math.prod(factors).coef[::-1].tolist()  # type: ignore[attr-defined]
+    t = (nodes + 1) / 2
+    product = lambda t: np.poly(-t)[::-1]  # of the factors 1 + t f
+    top = np.sum([weights[k] / 2 * t[k] * product(np.delete(t, k)) for k in range(count)], axis=0)
+    return top.tolist(), product(t).tolist()
 
 
 _TOP, _BOTTOM = _rational(8)

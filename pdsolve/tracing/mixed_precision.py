@@ -20,7 +20,6 @@ T = TypeVar("T")
 
 _FEWEST_ENTRIES = 2**11  # a smaller product is a small part of its step
 _VECTOR = 8  # entries; what a row has beyond a multiple of these is taken one by one
-_WITHOUT_BFLOAT = ("cpu",)
 _FULL = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
 
 
@@ -47,14 +46,16 @@ def near(fn: Callable[[T], T], point: T) -> Callable[[T], T]:
     def evaluated(index: int, op: Op, values: dict[int, Any]) -> Array:
         product, half = products[index], halves[index]
 
-        def by_increment() -> Array:
+        def by_increment(matrix: Array) -> Array:
             move = (values[product.vector] - base[product.vector]).astype(jnp.float32)
-            return base[op.outputs[0]] + product.in_single(half.astype(jnp.float32), move, base)
+            return base[op.outputs[0]] + product.in_single(matrix, move, base)
 
         if half.dtype == jnp.float32:
-            return by_increment()
-        whole = lambda: op.apply(*(values[slot] for slot in op.inputs))[0]
-        return lax.platform_dependent(**dict.fromkeys(_WITHOUT_BFLOAT, whole), default=by_increment)
+            return by_increment(half)
+        return _unless_on_a_cpu(
+            lambda: by_increment(lax.bitcast_convert_type(half, jnp.bfloat16).astype(jnp.float32)),
+            lambda: op.apply(*(values[slot] for slot in op.inputs))[0],
+        )
 
     def call(point: T) -> T:
         values = program.slots(data, jax.tree.leaves(point))
@@ -104,9 +105,15 @@ def _large_products(program: Program) -> dict[int, _Product]:
 
 
 def _halved(matrix: Array, spare: int) -> Array:
-    return _padded(
-        jnp.asarray(matrix, jnp.float32 if matrix.dtype == jnp.float64 else jnp.bfloat16), -1, spare
-    )
+    """bfloat16 is held as its bits, since a CPU's kernel cannot even pass that type along."""
+    if matrix.dtype == jnp.float64:
+        return _padded(jnp.asarray(matrix, jnp.float32), -1, spare)
+    bits = lambda: lax.bitcast_convert_type(jnp.asarray(matrix, jnp.bfloat16), jnp.uint16)
+    return _unless_on_a_cpu(bits, lambda: jnp.zeros(matrix.shape, jnp.uint16))
+
+
+def _unless_on_a_cpu(fn: Callable[[], Array], on_a_cpu: Callable[[], Array]) -> Array:
+    return lax.platform_dependent(cpu=on_a_cpu, default=fn)
 
 
 def _padded(v: Array, axis: int, count: int) -> Array:

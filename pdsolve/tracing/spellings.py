@@ -21,7 +21,7 @@ from jax.interpreters import mlir
 
 from pdsolve.tracing import logarithm
 from pdsolve.tracing.arrays import entry, with_entry
-from pdsolve.tracing.capture import equations, rewritten
+from pdsolve.tracing.capture import equations, rewritten, without_dead_code
 from pdsolve.tracing.program import Op
 
 KERNEL = "kernel"  # the platform of a branch that is for kernels alone
@@ -41,6 +41,10 @@ def respelled(jaxpr: Any) -> Any:
     def edit(eqn: Any) -> Any:
         if eqn.params.get("branches_platforms"):
             return _for_cpu_alone(eqn)
+        if eqn.primitive.name == "while":  # JAX looks for no dead code in there
+            return eqn.replace(
+                params=eqn.params | {"body_jaxpr": without_dead_code(eqn.params["body_jaxpr"])}
+            )
         rule, avals = _RULES.get(eqn.primitive.name), [var.aval for var in eqn.invars]
         if rule is None or not all(_is_plain(aval) and aval.size for aval in avals):
             return eqn

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 from pdsolve.linalg.sparse import ldl
+from pdsolve.tracing.kernels import in_few_kernels
 
 AMPLE = dict(most_work=1e12, most_bytes=1e9)
 
@@ -70,6 +71,17 @@ def test_solution_agrees_with_scipy(name):
     rhs = np.random.default_rng(0).normal(size=len(signs))
     x = solved(planned(lower, signs), lower.data, rhs)
     np.testing.assert_allclose(x, spsolve(whole(lower), rhs), atol=1e-9)
+
+
+@pytest.mark.parametrize("name", ["one", "chain", "dense"])
+def test_a_kernel_finds_the_same_entry_by_entry(name):
+    lower, signs = SYSTEMS[name]()
+    plan, rhs = planned(lower, signs), np.random.default_rng(0).normal(size=len(signs))
+    in_kernel = lambda values: in_few_kernels(lambda: solved(plan, values, rhs))
+    wanted = spsolve(whole(lower), rhs)
+    np.testing.assert_allclose(jax.jit(in_kernel)(lower.data), wanted, atol=1e-9)
+    halved = jax.jit(jax.vmap(in_kernel))(np.outer([1, 2], lower.data))[1]
+    np.testing.assert_allclose(halved, wanted / 2, atol=1e-9)
 
 
 def test_a_pivot_may_be_allowed_either_sign():

@@ -37,6 +37,7 @@ PROGRAMS = {
     "scatter": lambda A, v: v.at[(9 * v).astype(int)].add(v),
     "unrolled scatter": lambda A, v: v.at[(9 * v[:128]).astype(int)].add(v[:128]),
     "joins": lambda A, v: (jnp.exp(jnp.concatenate([v, A[0], v[:1]])), jnp.concatenate([v > 0.5, v < 0.3])),
+    "flattened": lambda A, v: (jnp.diff(A[:20, :30]).ravel() * v[0], A[:20, :30].T.reshape(1, -1) + v[1]),
     "scatters that drop or set": lambda A, v: (
         v.at[(900 * v).astype(int) - 200].add(v, mode="drop"),
         v.at[(900 * v).astype(int) - 200].add(v, mode="clip"),
@@ -56,6 +57,8 @@ PROGRAMS = {
         jnp.inner(A[:8], A[8:13]),
         jnp.tensordot(A[:, :8], A[:, 8:13], (0, 0)),
         A[:1] @ v[:, None],
+        [A[:30, :k] @ A[:k, :12] for k in (1, 3, 13)],
+        jnp.einsum("ki,jk->ij", A[:12, :30], A[:4, :12]),
     ),
     "triangles": lambda A, v: [
         lax.linalg.triangular_solve(
@@ -93,6 +96,19 @@ def test_results_are_unchanged(name, dtype):
         )
 
 
+@pytest.mark.parametrize("name", ["log", "log1p"])
+def test_the_logarithm_is_as_exact_as_the_librarys(name):
+    special = [0, -1, -2, 1, np.inf, -np.inf, np.nan, 1e-300, 1.7e308]
+    near = 10.0 ** rng.uniform(-18, 0, 5000) * rng.choice([-1, 1], 5000)
+    v = np.concatenate(
+        [special, np.exp(rng.uniform(-700, 700, 5000)), near, 1 + near, rng.uniform(0, 3, 5000)]
+    )
+    with np.errstate(all="ignore"):
+        wanted = getattr(np, name)(v)
+    found = jax.jit(lambda v: in_few_kernels(lambda: getattr(lax, name)(v)))(v)
+    np.testing.assert_allclose(found, wanted, rtol=4 * np.finfo(float).eps)
+
+
 def test_operands_may_be_constant_equal_or_empty():
     def outer(v):
         same, constant, empty = v * 1, jnp.asarray(2.0) + 1, v[:0]
@@ -111,6 +127,9 @@ def test_only_a_solve_on_a_cpu_is_marked(monkeypatch):
     target = jnp.arange(3.0)
     assert marks(nearest, target) == 1
     assert marks(jax.vmap(nearest), target[None]) > 0
+    rows = jnp.asarray(MATRIX[:50, :50], jnp.float32)
+    wide = lambda A: pds.Problem(lambda x: x @ x, jnp.zeros_like(A[0]), inequality=lambda x: A @ x + 1)
+    assert marks(lambda A: pds.solve(wide(A), pds.RescaledLALM()).x, rows) == 1
     assert "small_call" not in jax.export.export(jax.jit(nearest), platforms=["cuda"])(target).mlir_module()
     monkeypatch.setenv("PDSOLVE_PLAIN_KERNELS", "1")
     jax.clear_caches()

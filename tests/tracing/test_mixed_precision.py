@@ -42,11 +42,29 @@ def test_rows_of_any_length_are_padded_unseen(spelling, order):
     assert 0 < np.abs(near(fn, point)(2 * point) - fn(2 * point)).max() < 1e-5
 
 
-def test_small_and_float32_products_are_left_alone():
+def test_small_products_and_on_a_cpu_float32_ones_are_left_alone():
     for matrix in (DENSE[:10], DENSE.astype(np.float32)):
         point, move = jnp.asarray(POINT, matrix.dtype), jnp.asarray(MOVE, matrix.dtype)
         fn = jnp.asarray(matrix).__matmul__
         np.testing.assert_array_equal(near(fn, point)(move), fn(move))
+
+
+def test_an_accelerator_takes_float32_increments_from_bfloat16(monkeypatch):
+    A, b = np.float32(DENSE[:80]), np.float32(DENSE[80, :80])
+
+    def nearest(A):
+        problem = pds.Problem(lambda x: x @ x, jnp.zeros_like(A[0]), equality=lambda x: A @ x - b)
+        return pds.solve(problem, pds.RescaledLALM(), tol=1e-5)
+
+    assert "80x200xbf16" in jax.jit(nearest).trace(A).lower(lowering_platforms=("cuda",)).as_text()
+    monkeypatch.setattr("pdsolve.tracing.mixed_precision._unless_on_a_cpu", lambda fn, _: fn())
+    jax.clear_caches()
+    point, times = jnp.float32(POINT), jnp.asarray(A).__matmul__
+    error = np.abs(near(times, point)(2 * point) - times(2 * point)).max() / np.abs(times(point)).max()
+    solution = nearest(A)
+    jax.clear_caches()
+    assert 1e-4 < error < 1e-2 and solution.converged
+    np.testing.assert_allclose(solution.x, np.linalg.lstsq(A, b)[0], atol=1e-5)
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e12])

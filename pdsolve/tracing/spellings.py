@@ -2,8 +2,9 @@
 
 As they are written, it leaves them to a library or to a kernel of their own. Calling that takes longer than
 the loop, and splits the kernel that would hold a whole solve. It also cuts each sum into windows, which run
-slowly and whose unrolling would be most of the compile time. Each rule takes the types of the operands,
-and gives the function that replaces the operation, or None.
+slowly and whose unrolling would be most of the compile time. Other operations keep the loop that holds them
+from being vectorized. Each rule takes the types of the operands, and gives the function that replaces the
+operation, or None.
 """
 
 import math
@@ -29,7 +30,7 @@ LARGEST = 2**18  # entries of an array in a kernel; larger ones gain from more c
 _WINDOW = 32  # entries; XLA leaves shorter sums whole
 _LONGEST = 2**16  # entries of a sum or a scatter, or multiply-adds of a matrix product
 _FEW_TERMS = 16  # of each entry of a matrix product
-_LONG_ROW = 128  # entries
+_FLATTENED = range(2**7, 2**13 + 1)  # entries, which are worth a copy
 _LARGEST_ORDER = 32  # of a matrix that is factored
 
 Spelling = Callable[..., Array] | None
@@ -42,9 +43,8 @@ def respelled(jaxpr: Any) -> Any:
         if eqn.params.get("branches_platforms"):
             return _for_cpu_alone(eqn)
         if eqn.primitive.name == "while":  # JAX looks for no dead code in there
-            return eqn.replace(
-                params=eqn.params | {"body_jaxpr": without_dead_code(eqn.params["body_jaxpr"])}
-            )
+            body = without_dead_code(eqn.params["body_jaxpr"])
+            return eqn.replace(params=eqn.params | {"body_jaxpr": body})
         rule, avals = _RULES.get(eqn.primitive.name), [var.aval for var in eqn.invars]
         if rule is None or not all(_is_plain(aval) and aval.size for aval in avals):
             return eqn
@@ -72,9 +72,8 @@ def _for_cpu_alone(choice: Any) -> Any:
         # `vmap` turns the update of one entry into a scatter.
         return is_small and not any(eqn.primitive.name in ("loops", "scatter") for eqn in equations(branch))
 
-    branch = next(
-        b for b, p in zip(choice.params["branches"], choice.params["branches_platforms"]) if suits(b, p)
-    )
+    pairs = zip(choice.params["branches"], choice.params["branches_platforms"])
+    branch = next(branch for branch, platforms in pairs if suits(branch, platforms))
     return choice.replace(params=choice.params | {"branches": (branch,), "branches_platforms": (None,)})
 
 
@@ -135,9 +134,7 @@ def _product(left: Any, right: Any, *, dimension_numbers: Any, **_: Any) -> Spel
     if not left.ndim == right.ndim == 2 or left.shape[1 - left_axes[0]] * right.size > _LONGEST:
         return None
     if left.shape[left_axes[0]] <= _FEW_TERMS:
-        return lambda left, right: _outer_products(
-            *map(jnp.moveaxis, (left, right), left_axes + right_axes, (0, 0))
-        )
+        return lambda a, b: _outer_products(a.T if left_axes[0] else a, b.T if right_axes[0] else b)
     times_right = lambda right, row: right @ row if right_axes[0] else row @ right
     return lambda left, right: lax.map(partial(times_right, right), left if left_axes[0] else left.T)
 
@@ -228,11 +225,7 @@ def _joining(*parts: Any, dimension: int) -> Spelling:
 def _flattening(v: Any, *, new_sizes: Sequence[int], dimensions: Any, **_: Any) -> Spelling:
     """A loop that reads through it divides to find each entry."""
     axes = lambda shape: sum(length > 1 for length in shape)
-    if (
-        dimensions is None
-        and axes(v.shape) > axes(new_sizes) == 1
-        and _LONG_ROW <= v.size <= _LONG_ROW**2 // 2
-    ):
+    if dimensions is None and axes(v.shape) > axes(new_sizes) == 1 and v.size in _FLATTENED:
         return lambda v: _apart(lax.optimization_barrier, v).reshape(new_sizes)
     return None
 

@@ -130,8 +130,8 @@ class _Opening(Method):
         blocks, even = progress.steps.astype(form.dtype) / self.period, _break_even(form, self.sparse_work)
         # At the rate so far, counted from a relative error of one.
         gained, missing = -jnp.log(progress.error), jnp.log(progress.error / progress.tol)
-        trial = jnp.where(progress.error > _ASTRAY, _TRIAL_BLOCKS // 2, _TRIAL_BLOCKS)
-        is_slow = (blocks >= jnp.maximum(trial, even / 8)) & (blocks * missing > even * gained)
+        has_tried = (blocks >= _TRIAL_BLOCKS) | ((2 * blocks >= _TRIAL_BLOCKS) & (progress.error > _ASTRAY))
+        is_slow = has_tried & (blocks >= even / 8) & (blocks * missing > even * gained)
         return state.is_hard | is_slow | (blocks >= 4 * even) | self._runs_away(form, state)
 
 

@@ -21,7 +21,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 from pdsolve.tracing import logarithm
-from pdsolve.tracing.arrays import entry, with_entry
+from pdsolve.tracing.arrays import entry, full_precision, with_entry
 from pdsolve.tracing.capture import equations, rewritten, without_dead_code
 from pdsolve.tracing.program import Op
 
@@ -81,6 +81,7 @@ def _is_plain(aval: Any) -> bool:
     return aval.dtype in (bool, np.int32, np.int64, np.float32, np.float64)
 
 
+@full_precision()
 def _spell(*operands: Array, written: Primitive, result: Any, **params: Any) -> Array:
     loops: Any = _RULES[written.name](*operands, **params)
     return loops(*operands).astype(result.dtype)

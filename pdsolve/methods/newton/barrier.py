@@ -169,7 +169,7 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     balance = divide(path.proximal @ move.x**2, jnp.sum((path.give * dy**2)[: form.m]), 1) ** 0.25
     # Rounding can pass for either cost, and lead to an extreme. So a repeated attempt keeps to the middle.
     usual, middle = (model.eps, model.eps**0.45), (max(model.eps, _STIFFEST), model.eps**0.6)
-    extremes = select(attempts.is_repeat(model, state.attempt), middle, tuple(zero + end for end in usual))
+    extremes = jnp.where(attempts.is_repeat(model, state.attempt), *jnp.array([middle, usual], form.dtype))
     softness = clip(state.softness * clip(balance, 1 / 3, 3), *extremes)
 
     moved, length = at.moved(lengths, move), lengths.shorter

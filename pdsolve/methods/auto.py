@@ -10,7 +10,7 @@ from jax import Array
 from pdsolve.form.outline import Outline
 from pdsolve.form.standard import StandardForm
 from pdsolve.methods.base import Method, Point, Progress, Start
-from pdsolve.methods.newton.conic_form import has_barrier
+from pdsolve.methods.newton.conic_form import ConicForm, has_barrier
 from pdsolve.methods.newton.method import METRIC, RUNAWAY, NewtonALM
 from pdsolve.methods.newton.plan import LARGEST_DENSE, dense_work, plan_for
 from pdsolve.methods.newton.sparse import SparsePlan
@@ -137,14 +137,15 @@ class _Opening(Method):
 
 def _break_even(form: StandardForm, sparse_work: float | None) -> float:
     """About how many blocks of first-order steps take as long as 20 Newton steps, by their multiply-adds."""
-    if sparse_work is None and form.n > LARGEST_DENSE:
+    factored = form if sparse_work else ConicForm(form, restate=has_barrier(form)).form
+    if sparse_work is None and factored.n > LARGEST_DENSE:
         return _MOST_BLOCKS
     products = form.objective_structure.cost + form.rows_structure.cost
     general = form.regularizer.general + form.row_terms.general
     matrices = [segment.shape for segment in general if segment.term and segment.term.coupled_axes == 2]
     spectra = _SPECTRAL * sum(math.prod(shape) * min(shape[-2:], default=1) for shape in matrices)
     block = RescaledLALM.period * (3 * products + spectra + 20 * (form.n + form.m) + 3000)
-    newton = 20 * (sparse_work or dense_work(form)) / _MATRIX_SPEED
+    newton = 20 * (sparse_work or dense_work(factored)) / _MATRIX_SPEED
     return min(max(newton / block, _FEWEST_BLOCKS), _MOST_BLOCKS)
 
 

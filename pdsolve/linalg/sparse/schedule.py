@@ -19,7 +19,7 @@ from pdsolve.tracing.node import Node
 
 _IN_CACHE = 2**15  # entries of a chunk of tiles
 _LONGEST_CHUNK = 2**11
-_ABREAST = 8
+_ABREAST = 8  # columns whose entries take turns
 
 SlotOf = Callable[[np.ndarray, np.ndarray], np.ndarray]
 

@@ -130,7 +130,8 @@ class _Opening(Method):
         blocks, even = progress.steps.astype(form.dtype) / self.period, _break_even(form, self.sparse_work)
         # At the rate so far, counted from a relative error of one.
         gained, missing = -jnp.log(progress.error), jnp.log(progress.error / progress.tol)
-        has_tried = (blocks >= _TRIAL_BLOCKS) | ((2 * blocks >= _TRIAL_BLOCKS) & (progress.error > _ASTRAY))
+        is_astray = form.is_quadratic and progress.error > _ASTRAY  # other problems need a fair start
+        has_tried = (blocks >= _TRIAL_BLOCKS) | ((2 * blocks >= _TRIAL_BLOCKS) & is_astray)
         is_slow = has_tried & (blocks >= even / 8) & (blocks * missing > even * gained)
         return state.is_hard | is_slow | (blocks >= 4 * even) | self._runs_away(form, state)
 

@@ -100,6 +100,7 @@ class StandardForm:
         self._gradient_at_origin: Array | None = None
         self._jacobian: Operator | None = None
         self._gradient_squares: Array | None = None
+        self._home: Array | None = None
         self._quadratic_rows: QuadraticRows | None = None
 
     def _bound(self, limits: list[Any], absent: float) -> Array:
@@ -212,10 +213,15 @@ class StandardForm:
         x = jnp.zeros_like(x) if self.objective_structure.quadratic else x
         return Derivative(lambda x: self.objective(x)[None], x).column_squares(jnp.ones(1, self.dtype))
 
+    @property
+    def home(self) -> Array:
+        """The user's start, within the bounds and sets and with finite slopes."""
+        return self.interior(self.project(self.x0)) if self._home is None else self._home
+
     @cached_property
     def units(self) -> Units:
         """The problem's own units, as they are at its start."""
-        x = self.interior(self.project(self.x0))
+        x = self.home
         hessian = self.hessian(x, jnp.zeros(self.m, self.dtype))
         return equilibrate(hessian, self.jacobian(x), finite_part(self.gradient_squares(x)), self.m)
 
@@ -234,6 +240,7 @@ class StandardForm:
         if self.rows_structure.affine:
             self._jacobian = self.jacobian(origin)
         self._quadratic_rows = quadratic_rows(self.raw_rows, self.rows_structure, self.m, origin)
+        self._home = self.home
         self.units  # noqa: B018 (a cached property must not be first read inside a loop)
         return self
 

@@ -92,8 +92,7 @@ def init(model: Model, start: Point, earlier: State) -> State:
     form, limits = model.form, Limits(model.entries)
     attempt = attempts.following(model, earlier.attempt)
     if not form.is_quadratic:  # a start that earlier steps have found may have misled the first attempt
-        afresh = Point(form.interior(form.project(form.x0)), jnp.zeros_like(start.y))
-        start = select(attempt.number == 3, afresh, start)
+        start = select(attempt.number == 3, Point(form.home, jnp.zeros_like(start.y)), start)
     scales = scales_at(Local(model, *start), start.x)
     further = jnp.where(
         attempt.is_probe | (not form.is_quadratic), 1, attempt.width / attempts.first(model).width

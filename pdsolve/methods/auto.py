@@ -112,10 +112,8 @@ class _Opening(Method):
 
     def _runs_away(self, form: StandardForm, state: _State) -> Array:
         """Without a solution the iterates grow geometrically, and would soon overflow."""
-        most, sizes = (
-            float(jnp.finfo(form.dtype).eps) ** -0.75,
-            zip(state.first_sizes, self.last(form, state)),
-        )
+        most = float(jnp.finfo(form.dtype).eps) ** -0.75
+        sizes = zip(state.first_sizes, self.last(form, state))
         x_runs, y_runs = ((size > 0) & (largest(part) > most * size) for size, part in sizes)
         return x_runs | y_runs
 

@@ -2,7 +2,7 @@
 
 Near a point whose product `M @ u0` is known, `M @ u = M @ u0 + M @ (u - u0)`. The second term is taken in
 float32, from a copy of M with half the bits. Its rounding is relative to `u - u0`, so it vanishes as an
-iteration converges. A float32 matrix is halved only for an accelerator: a CPU widens bfloat16 too slowly.
+iteration converges. A float32 matrix is halved only for an accelerator, where a batch outgrows the cache.
 """
 
 from collections.abc import Callable

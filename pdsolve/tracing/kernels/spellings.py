@@ -23,10 +23,10 @@ from jax.interpreters import mlir
 from pdsolve.tracing.arrays import entry, full_precision, with_entry
 from pdsolve.tracing.kernels import logarithm
 from pdsolve.tracing.kernels.graph import Node
+from pdsolve.tracing.kernels.reductions import FEW, LONGEST, REDUCTIONS, is_short_sum, reduced
 
 _WINDOW = 32  # entries; XLA leaves shorter sums whole
-_LONGEST = 2**16  # entries of a sum or a scatter, or multiply-adds of a matrix product
-_ROW, _PADDED = 16, 64  # entries
+_ROW = 16  # entries
 _LONGEST_CALL = 2**15  # entries; XLA would share a longer one among cores, as a kernel cannot
 _RUN = 4  # entries in one turn of a scatter
 _FEW_TERMS = 16  # of each entry of a matrix product
@@ -63,29 +63,18 @@ _loops.def_abstract_eval(lambda *_, result, **__: jax.core.ShapedArray(result.sh
 mlir.register_lowering(_loops, mlir.lower_fun(_spell, multiple_results=False))
 
 
-def _is_short_sum(length: int, v: Any) -> bool:
-    """A loop adds in order, and in float32 a long sum would lose too many digits that way."""
-    return length <= (2**12 if v.dtype == np.float32 else _LONGEST)
-
-
-def _reduced(combine: Any, neutral: Any, axes: Sequence[int], v: Array) -> Array:
-    """XLA leaves a reduction of two arrays whole. The second costs nothing, since it stays neutral."""
-    start = np.array(neutral).astype(v.dtype)
-    paired = lambda total, item: (combine(total[0], item[0]), total[1])
-    return combine(*lax.reduce((v, lax.full(v.shape, start)), (start, start), paired, axes))
-
-
-def _reduction(combine: Any, neutral: float, v: Any, *, axes: Sequence[int], **_: Any) -> Spelling:
-    is_long = v.size > _LONGEST or not _is_short_sum(math.prod(v.shape[axis] for axis in axes), v)
+def _reduction(name: str, v: Any, *, axes: Sequence[int], **_: Any) -> Spelling:
+    combine, neutral = REDUCTIONS[name]
+    is_long = v.size > LONGEST or not is_short_sum(math.prod(v.shape[axis] for axis in axes), v)
     if is_long or (math.isinf(neutral) and v.dtype.kind != "f"):
         return None
-    if len(axes) == 1 and v.shape[axes[0]] <= 4 < v.size:
+    if len(axes) == 1 and v.shape[axes[0]] <= FEW < v.size:
         return lambda v: reduce(combine, jnp.unstack(v, axis=axes[0]))
     if all(v.shape[axis] <= _WINDOW for axis in axes) and v.size <= _WINDOW**2:
         return None
     if v.ndim == 2 and tuple(axes) == (0,) and v.shape[1] >= 8:  # along the rows, in the order of memory
         return lambda v: lax.fori_loop(1, len(v), lambda k, total: combine(total, entry(v, k)), v[0])
-    return partial(_reduced, combine, neutral, axes)
+    return partial(reduced, name, axes)
 
 
 def _outer_products(left: Array, right: Array) -> Array:
@@ -101,9 +90,9 @@ def _product(left: Any, right: Any, *, dimension_numbers: Any, **_: Any) -> Spel
         return None
     if left.size == right.size == left.shape[left_axes[0]]:
         shape = (1,) * (left.ndim + right.ndim - 2)
-        dot = lambda left, right: _reduced(lax.add, 0, (0,), left.ravel() * right.ravel()).reshape(shape)
-        return dot if left.size > _WINDOW and _is_short_sum(left.size, left) else None
-    if not left.ndim == right.ndim == 2 or left.shape[1 - left_axes[0]] * right.size > _LONGEST:
+        dot = lambda left, right: reduced("reduce_sum", (0,), left.ravel() * right.ravel()).reshape(shape)
+        return dot if left.size > _WINDOW and is_short_sum(left.size, left) else None
+    if not left.ndim == right.ndim == 2 or left.shape[1 - left_axes[0]] * right.size > LONGEST:
         return None
     if left.shape[left_axes[0]] <= _FEW_TERMS:
         return lambda a, b: _outer_products(a.T if left_axes[0] else a, b.T if right_axes[0] else b)
@@ -116,7 +105,7 @@ def _scatter(
 ) -> Spelling:
     axes = dimension_numbers
     is_plain = v.dtype != bool if adds else more["update_jaxpr"] is None  # or else it applies a function
-    if updates.size > _LONGEST or axes.operand_batching_dims or not is_plain:
+    if updates.size > LONGEST or axes.operand_batching_dims or not is_plain:
         return None
 
     def places(indices: Array) -> Array:
@@ -152,7 +141,7 @@ def _running_sum(v: Any, *, axis: int, reverse: bool) -> Spelling:
         sums = lax.scan(lambda total, item: (total + item,) * 2, jnp.zeros_like(v[0]), v, reverse=reverse)
         return jnp.moveaxis(sums[1], 0, axis)
 
-    return loop if v.size <= _LONGEST and _is_short_sum(v.shape[axis], v) else None
+    return loop if v.size <= LONGEST and is_short_sum(v.shape[axis], v) else None
 
 
 def _cholesky(matrix: Any) -> Spelling:
@@ -185,7 +174,7 @@ def _substitution(
                 found = entry(v, k) / entry(pivots, k)
                 return jnp.where(index == k, found, v - found * row), None
             return with_entry(
-                v, k, (entry(v, k) - _reduced(lax.add, 0, (0,), row * v)) / entry(pivots, k)
+                v, k, (entry(v, k) - reduced("reduce_sum", (0,), row * v)) / entry(pivots, k)
             ), None
 
         return lax.scan(turn, rhs[:, 0], index, reverse=lower == transpose_a)[0][:, None]
@@ -222,7 +211,7 @@ def _padding(v: Any, _: Any, *, padding_config: Sequence[tuple[int, int, int]]) 
     last = max((axis for axis, config in enumerate(padding_config) if any(config)), default=0)
     is_plain = all(before >= 0 and after >= 0 and not between for before, after, between in padding_config)
     size = math.prod(length + sum(config) for length, config in zip(v.shape, padding_config))
-    is_sized = math.prod(v.shape[last:]) >= _ROW and v.size >= _PADDED and size <= _LONGEST_CALL
+    is_sized = math.prod(v.shape[last:]) >= _ROW and size <= _LONGEST_CALL
     return by_joins if is_plain and is_sized else None
 
 
@@ -248,11 +237,7 @@ _RULES: dict[str, Callable[..., Spelling]] = {
     "log1p": partial(_vectorized, logarithm.log1p),
     "pow": partial(_vectorized, logarithm.power),
     "rsqrt": partial(_vectorized, lambda v: jnp.sqrt(1 / v)),
-    "reduce_sum": partial(_reduction, lax.add, 0),
-    "reduce_max": partial(_reduction, lax.max, -math.inf),
-    "reduce_min": partial(_reduction, lax.min, math.inf),
-    "reduce_or": partial(_reduction, lax.bitwise_or, 0),
-    "reduce_and": partial(_reduction, lax.bitwise_and, -1),
+    **{name: partial(_reduction, name) for name in REDUCTIONS},
     "dot_general": _product,
     "scatter-add": partial(_scatter, True),
     "scatter": partial(_scatter, False),

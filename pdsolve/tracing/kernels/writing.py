@@ -18,6 +18,7 @@ from jax.experimental.xla_metadata import set_xla_metadata
 
 from pdsolve.tracing.arrays import seldom
 from pdsolve.tracing.kernels.graph import LARGEST, Block, Node, Value, is_numeric, operands
+from pdsolve.tracing.kernels.reductions import REDUCTIONS, abreast, in_one_loop
 from pdsolve.tracing.kernels.spellings import has_spelling, spelled
 from pdsolve.tracing.structure import ELEMENTWISE, REARRANGING
 
@@ -29,7 +30,7 @@ _SHORT = 16  # entries; copying these costs nothing
 _FEWEST_OPS = 4
 _TINY = 16  # entries; for arrays no larger, calling those parts would take as long as running them
 
-_SUMS = frozenset({"argmax", "argmin", "reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_sum"})
+_SUMS = frozenset({"argmax", "argmin", *REDUCTIONS})
 _READING_PARTS = frozenset({"dynamic_slice", "gather", "slice"})
 _PATCHING = frozenset({"dynamic_update_slice", "scatter", "scatter-add"})
 _OTHERS = frozenset({"empty", "empty2", "iota", "rem", "shift_right_logical", "xor"})
@@ -76,8 +77,12 @@ class _Writer:
         return list(map(inner.read, block.results))
 
     def run(self, nodes: Sequence[Node]) -> None:
-        for node in nodes:
-            self.values.update(zip(node.outputs, self._apply(node)))
+        for group in abreast(nodes) if self.in_kernel else ([node] for node in nodes):
+            if len(group) == 1:
+                results = self._apply(group[0])
+            else:
+                results = in_one_loop(group, [list(map(self.read, node.inputs)) for node in group])
+            self.values.update(zip((value for node in group for value in node.outputs), results))
 
     def run_grouped(self, nodes: Sequence[Node], results: Sequence[Value]) -> None:
         groups = _runs(nodes)

@@ -18,6 +18,8 @@ from pdsolve.tracing.mixed_precision import near
 _SNAPSHOTS, _STRIDE = 7, 3
 _GROWTH = 1.3  # a block whose moves lengthen by more than this is taken back
 _RISE = 1e-3  # and so is one that raises the Lagrangian by more than this share
+_RELAXATION = 1.9  # of all steps in a stride but the last, which ends within the bounds and sets again
+_BRISK = 30  # a block that cuts the pace by this factor leaves relaxed steps nothing to gain
 _MEMORY = "RescaledLALM.inertia"
 
 Update = Callable[[Point], Point]
@@ -32,6 +34,7 @@ class State(NamedTuple):
     path: Array  # the block's start, its snapshots and their extrapolation, which only `step` has to keep
     taken: Array  # steps taken in this block
     pace: Array  # the last block's last move, relative to the point
+    is_slow: Array  # whether that block has shortened it only a little
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +47,8 @@ class RescaledLALM(Method):
     The diagonals T and S are chosen anew for each block of 24 steps, so that `1 / T` bounds
     `H + J' S J` at the block's start. Its last three steps start from an extrapolation of the
     others, and are kept only if they are shorter. A block whose steps grow, or that overshoots or leaves
-    the functions' domain, is taken back and retried with a smaller T.
+    the functions' domain, is taken back and retried with a smaller T. While a quadratic problem converges
+    slowly, two steps in three go 1.9 times as far.
 
     With T and S fixed, affine rows and that bound everywhere, this is the iteration of Condat and Vu,
     which converges. The adaptation has no proof; it is the stopping test that vouches for the result.
@@ -61,7 +65,7 @@ class RescaledLALM(Method):
         path = jnp.zeros((_SNAPSHOTS + 2, form.n + form.m), form.dtype)
         one = jnp.ones((), form.dtype)
         metric = Metric(x, y, x, x, x, one, form.anchor(point.x))
-        return State(*point, balance, one, metric, path, jnp.int32(0), one)
+        return State(*point, balance, one, metric, path, jnp.int32(0), one, jnp.zeros((), bool))
 
     def step(self, form: StandardForm, state: State) -> State:
         def noted(state: State, row: Array | int) -> State:
@@ -78,7 +82,8 @@ class RescaledLALM(Method):
 
         state = when(state.taken == 0, lambda state: noted(_open_block(form, state), 0), state)
         state = when(state.taken == _SNAPSHOTS * _STRIDE, jump, state)
-        x, y = _update(form, state.metric, Point(state.x, state.y))
+        update = partial(_update, form, state.metric)
+        x, y = _relaxed(form, state, update, state.taken % _STRIDE, Point(state.x, state.y))
         state = state._replace(x=x, y=y, taken=state.taken + 1)
         state = select(state.taken <= _SNAPSHOTS * _STRIDE, noted(state, -(-state.taken // _STRIDE)), state)
         return when(state.taken == self.period, lambda state: end(state)._replace(taken=jnp.int32(0)), state)
@@ -89,7 +94,7 @@ class RescaledLALM(Method):
             return super().advance(form, state, steps)
         state, first = _open_block(form, state), Point(state.x, state.y)
         update = near(partial(_update, form, state.metric), first)
-        stride = lambda point: lax.fori_loop(0, _STRIDE, lambda _, point: update(point), point)
+        stride = lambda point: lax.fori_loop(0, _STRIDE, partial(_relaxed, form, state, update), point)
         _, snapshots = lax.scan(lambda point, _: (stride(point),) * 2, first, length=_SNAPSHOTS)
         run = _Run(state.metric, first, snapshots)
         origin = run.extrapolated()
@@ -114,6 +119,14 @@ def _update(form: StandardForm, metric: Metric, point: Point) -> Point:
     ahead = jnp.where(form.is_inequality, jnp.maximum(2 * y_next - y, 0), 2 * y_next - y)
     x_next = form.regularizer.prox(x - T * (form.gradient(x) + pull_back(ahead)), T)
     return Point(clip(x_next, metric.lower, metric.upper) if form.has_bounds else x_next, y_next)
+
+
+def _relaxed(form: StandardForm, state: State, update: Update, place: Array, point: Point) -> Point:
+    """The step at this place in a stride. Functions that have a domain could not be taken beyond a bound."""
+    if not form.is_quadratic:
+        return update(point)
+    beyond = jnp.where(state.is_slow & (place < _STRIDE - 1), _RELAXATION - 1, 0).astype(form.dtype)
+    return Point(*(new + beyond * (new - old) for new, old in zip(update(point), point)))
 
 
 def _split(form: StandardForm, joined: Array) -> Point:
@@ -164,7 +177,8 @@ def _close_block(form: StandardForm, state: State, run: _Run, origin: Point, jum
     end = select(keep, end, run.first)
     damping = jnp.where(keep, jnp.maximum(1, 0.6 * state.damping), 3 * state.damping)
     balance, pace = state.balance.after(_move(run.first, end)), jnp.sqrt(move / run.square(end))
-    return state._replace(x=end.x, y=end.y, balance=balance, damping=damping, pace=pace)
+    is_slow = keep & (_BRISK * pace > state.pace)
+    return state._replace(x=end.x, y=end.y, balance=balance, damping=damping, pace=pace, is_slow=is_slow)
 
 
 def _descends(form: StandardForm, start: Array, end: Point, dual_travel: Array) -> Array:

@@ -29,7 +29,7 @@ class Outline:
 
     Attributes:
         size: the number of variables, as written.
-        may_grow: whether kinks add to them.
+        may_grow: whether kinks or penalties may add to them.
     """
 
     def __init__(self, build: Traced | None, data: PyTree, *, lifts: bool, is_batch: bool = False) -> None:
@@ -38,9 +38,8 @@ class Outline:
         self._leaves += [_sketch(leaf, is_batch) for leaf in jax.tree.leaves(data)]
         problem = data if build is None else build.output
         self.size = sum(int(np.prod(shape)) for shape in problem._shapes)
-        self.may_grow = lifts and any(
-            kink.role.endswith("variable") for k in problem._kinks.values() for kink in k.kinks
-        )
+        roles = {kink.role for kinked in problem._kinks.values() for kink in kinked.kinks if lifts}
+        self.may_grow = bool(problem.penalty or roles & {"variable", "bounded variable", "penalty"})
 
     def read(self, reader: Callable[..., T], *options: Any) -> T:
         """`reader(form, *options)`, which must compute on the host. Recent results are remembered."""

@@ -15,11 +15,12 @@ from pdsolve.methods.newton.method import METRIC, RUNAWAY, NewtonALM
 from pdsolve.methods.newton.plan import LARGEST_DENSE, dense_work, plan_for
 from pdsolve.methods.newton.sparse import SparsePlan
 from pdsolve.methods.rescaled.method import RescaledLALM
+from pdsolve.model.term import Set
 from pdsolve.tracing.arrays import largest
 
 _FEWEST_BLOCKS, _MOST_BLOCKS = 30, 1000  # the fewest spare an easy problem the compilation of Newton steps
-_TRIAL_BLOCKS = 12  # after which the rate says something
-_ASTRAY = 10  # a relative error that says enough after half as many
+# The blocks after which the rate says something. With sparse factors a needless hand-over costs less.
+_TRIAL_BLOCKS, _SPARSE_TRIAL_BLOCKS = 12, 6
 _SMALL = 10**7  # multiply-adds in a Newton step
 _MATRIX_SPEED = 8  # of a large matrix product, beside a first-order step's multiply-adds
 _SPREAD = 6  # the Gram matrix of a random square matrix has 2
@@ -34,9 +35,10 @@ class Auto(Method):
     """The default: `RescaledLALM`, then `NewtonALM` where that is the faster way to finish. Both read kinks.
 
     The first-order steps hand over once their rate so far promises more work than a Newton solve, or
-    once a small fit shows strongly coupled variables. They are skipped for a linear program that is cheap
-    to factor, for a small quadratic program with a strongly coupled Hessian, and after a warm start from a
-    solve that needed Newton steps. Infeasible and unbounded problems are diagnosed after the hand-over.
+    once a small fit shows strongly coupled variables. They are skipped for a linear or sparse conic program
+    that is cheap to factor, for a small quadratic program with a strongly coupled Hessian, and after a warm
+    start from a solve that needed Newton steps. Infeasible and unbounded problems are diagnosed after the
+    hand-over.
     """
 
     lifts: ClassVar[bool] = True
@@ -128,9 +130,8 @@ class _Opening(Method):
         blocks, even = progress.steps.astype(form.dtype) / self.period, _break_even(form, self.sparse_work)
         # At the rate so far, counted from a relative error of one.
         gained, missing = -jnp.log(progress.error), jnp.log(progress.error / progress.tol)
-        is_astray = form.is_quadratic and progress.error > _ASTRAY  # other problems need a fair start
-        has_tried = (blocks >= _TRIAL_BLOCKS) | ((2 * blocks >= _TRIAL_BLOCKS) & is_astray)
-        is_slow = has_tried & (blocks >= even / 8) & (blocks * missing > even * gained)
+        trial = max(_SPARSE_TRIAL_BLOCKS if self.sparse_work else _TRIAL_BLOCKS, even / 8)
+        is_slow = (blocks >= trial) & (blocks * missing > even * gained)
         return state.is_hard | is_slow | (blocks >= 4 * even) | self._runs_away(form, state)
 
 
@@ -149,9 +150,13 @@ def _break_even(form: StandardForm, sparse_work: float | None) -> float:
 
 
 def _is_cheap_and_linear(form: StandardForm, sparse_work: float | None) -> bool:
-    """With no curvature anywhere, first-order steps circle the solution for long before they close in."""
-    has_cones = bool(form.regularizer.general or form.row_terms.general)
-    is_linear = form.objective_structure.affine and form.rows_structure.affine and not has_cones
+    """With no curvature anywhere, first-order steps circle the solution for long before they close in.
+
+    A cone does not stop that, though a norm in the objective may. Without sparse factors, cones are dear.
+    """
+    terms = [segment.term for segment in form.regularizer.general + form.row_terms.general]
+    is_conic = sparse_work is not None and any(isinstance(term, Set) for term in terms)
+    is_linear = form.objective_structure.affine and form.rows_structure.affine and (is_conic or not terms)
     return is_linear and form.m > 0 and _break_even(form, sparse_work) <= _LINEAR_BLOCKS
 
 

@@ -13,6 +13,7 @@ from pdsolve.tracing.arrays import PyTree
 
 IS_TRIED_JAX = jax.__version_info__[:2] <= (0, 12)  # later releases get only what JAX promises to keep
 _LIBRARIES = tuple(f"{folder}{os.sep}" for folder in (Path(jax.__file__).parent, Path(__file__).parents[1]))
+_SPECIAL_FUNCTIONS = tuple(str(Path(_LIBRARIES[0], "_src", name)) for name in ("scipy/special", "lax/other"))
 
 
 def trace(fn: Callable[..., PyTree], *examples: PyTree) -> tuple[Any, Any]:
@@ -87,10 +88,20 @@ def line_of(source: Any) -> str:
     return "an unknown line"
 
 
+def _place(traced: Any) -> str:
+    return (traced.debug_info.func_src_info or "").partition(" at ")[2]
+
+
 def is_from_a_library(traced: Any) -> bool:
     """Whether a jaxpr or a rule was traced from a function of JAX or of this package."""
-    place = (traced.debug_info.func_src_info or "").partition(" at ")[2]
-    return not place or place.startswith(_LIBRARIES)
+    return not _place(traced) or _place(traced).startswith(_LIBRARIES)
+
+
+def special_function(params: dict[str, Any]) -> tuple[str, ...] | None:
+    """Where a function and its custom rule are, if among JAX's special functions, which hold no data."""
+    parts = params["call_jaxpr"].jaxpr, params.get("jvp_jaxpr_fun") or params["bwd"]
+    places = tuple(map(_place, parts))
+    return places if all(place.startswith(_SPECIAL_FUNCTIONS) for place in places) else None
 
 
 def equations(item: Any) -> Iterator[Any]:

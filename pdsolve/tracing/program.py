@@ -13,7 +13,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 
 from pdsolve.tracing.arrays import PyTree, known
-from pdsolve.tracing.capture import equations, is_from_a_library, trace
+from pdsolve.tracing.capture import equations, is_from_a_library, special_function, trace
 from pdsolve.tracing.manual_axes import is_collective, local, retyped, varying
 from pdsolve.tracing.node import Node
 from pdsolve.tracing.snapshot import CUSTOM_RULES, snapshot
@@ -228,7 +228,8 @@ def _param_key(param: Any, with_rules: bool) -> Hashable:
 def _op_key(op: Op, avals: list[Any], with_rules: bool) -> Hashable:
     if op.name not in CUSTOM_RULES:
         return tuple((name, _param_key(param, with_rules)) for name, param in op.params.items())
-    return _param_key(op.params["call_jaxpr"], False), _rule_key(op, avals) if with_rules else None
+    rule = (special_function(op.params) or _rule_key(op, avals)) if with_rules else None
+    return _param_key(op.params["call_jaxpr"], False), rule
 
 
 def _rule_key(op: Op, avals: list[Any]) -> Hashable:

@@ -7,7 +7,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from pdsolve.model.prox import L2
 from pdsolve.model.segment import Segment
 from pdsolve.model.sets import PSDCone
 from pdsolve.model.term import Pieces, Set, Term
@@ -80,16 +79,9 @@ class FlatTerm:
         return self._override(self.pieces.prox(v, step), lambda s: s.prox(v, step))
 
     def dual_prox(self, v: Array, step: Any) -> Array:
-        """The prox of the conjugate, by Moreau's identity: the multiplier update at `v = y + step * rows`."""
+        """The prox of the conjugate: the multiplier update at `v = y + step * rows`."""
         step = jnp.broadcast_to(jnp.asarray(step, self.dtype), v.shape)
-
-        def moreau(segment: Segment) -> Array:
-            if type(segment.term) is L2:
-                return segment.term._within_weight(segment.of(v))
-            scaled = v / step
-            return segment.of(step) * (segment.of(scaled) - segment.prox(scaled, 1 / step))
-
-        return self._override(self.pieces.dual_prox(v, step), moreau)
+        return self._override(self.pieces.dual_prox(v, step), lambda s: s.dual_prox(v, step))
 
     def project(self, v: Array) -> Array:
         """The projection on the sets; other entries stay."""

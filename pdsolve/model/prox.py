@@ -63,10 +63,11 @@ class L2(Weighted):
         length, cut = norm(v), step * self._weight(v)
         return v * jnp.where(length < cut, 0, 1 - divide(cut, length))
 
-    def _within_weight(self, v: Array) -> Array:
-        """The prox of the conjugate, which is a projection and so takes no step."""
-        length, weight = norm(v), self._weight(v)
-        return v * jnp.where(length < weight, 1, divide(weight, length))
+    def _dual_prox(self, v: Array, step: Array) -> Array:
+        """A projection. A CPU vectorizes it only along one long axis of groups."""
+        groups, weight = v.reshape(-1, v.shape[-1]), jnp.broadcast_to(self._weight(v), (*v.shape[:-1], 1))
+        length, weight = norm(groups), weight.reshape(-1, 1)
+        return (groups * jnp.where(length < weight, 1, divide(weight, length))).reshape(v.shape)
 
 
 class LInf(Weighted):

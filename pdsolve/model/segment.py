@@ -41,3 +41,7 @@ class Segment(NamedTuple):
     def prox(self, flat: Array, step: Array) -> Array:
         assert self.term is not None
         return self.term.prox(self.of(flat), self.pooled(step, jnp.min))
+
+    def dual_prox(self, flat: Array, step: Array) -> Array:
+        assert self.term is not None
+        return self.term._dual_prox(self.of(flat), self.pooled(step, jnp.max))

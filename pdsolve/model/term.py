@@ -35,6 +35,11 @@ class Term(Node):
         """
         raise NotImplementedError(f"{type(self).__name__} must define prox(v, step).")
 
+    def _dual_prox(self, v: Array, step: Array) -> Array:
+        """The prox of the conjugate, by Moreau's identity."""
+        scaled = v / step
+        return step * (scaled - self.prox(scaled, 1 / step))
+
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={value}" for name, value in vars(self).items() if name[0] != "_")
         return f"{type(self).__name__}({fields})"

@@ -132,14 +132,16 @@ def select(condition: Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def when(condition: Array, update: Callable[[T], T], value: T) -> T:
+def when(condition: Array, update: Callable[[T], T], value: T, *, is_usual: bool = False) -> T:
     """`update(value)` if the condition holds, else `value`.
 
     Under `vmap` a `lax.cond` always runs both branches. This loop of at most one turn runs only if
-    some lane needs it. It cannot be differentiated in reverse.
+    some lane needs it. It cannot be differentiated in reverse. If it `is_usual`, what does not depend on
+    `value` may be worked out in any case, and so leave the loops around it.
     """
     turn = lambda carry: (jnp.zeros_like(carry[0]), update(carry[1]))
-    return seldom(lax.while_loop(lambda carry: carry[0], turn, (condition, value))[1])
+    result = lax.while_loop(lambda carry: carry[0], turn, (condition, value))[1]
+    return result if is_usual else seldom(result)
 
 
 def seldom(results: T) -> T:

@@ -69,9 +69,9 @@ class State(NamedTuple):
 
 
 def blank(model: Model) -> State:
-    form = model.form
-    x, w = jnp.zeros_like(form.x0), jnp.zeros(model.entries.terms.size, form.dtype)
-    pairs, zero = jnp.zeros((2, w.size + w[model.entries.priced].size), w.dtype), jnp.zeros((), w.dtype)
+    form, entries = model.form, model.entries
+    x, w = jnp.zeros_like(form.x0), jnp.zeros(entries.terms.size, form.dtype)
+    pairs, zero = jnp.zeros((entries.sides, w.size + w[entries.priced].size), w.dtype), jnp.zeros((), w.dtype)
     cones = [segment.of(w) for segment in form.row_terms.general]
     at, no = Iterate(x, w, pairs, pairs, cones, cones), jnp.zeros((), bool)
     return State(at, Scales(x, w, zero), zero, zero, zero, attempts.first(model), zero, no, no)
@@ -188,9 +188,10 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     )
     # Off the central path a cone's slack and price align only to the root of the gap.
     is_aligning = bool(path.blocks) & (moved.gap < _LATE * cost) & ~only_centers
+    has_narrowed = jnp.where(only_centers, state.closing > 0, moved.gap < 0.7 * at.gap)
     state = state._replace(
         attempt=attempts.after_step(model, state.attempt, length, at.gap / path.pairs / state.scales.cost),
-        closing=jnp.where((state.attempt.number == 1) & (moved.gap < 0.7 * at.gap), moved.gap / cost, 0),
+        closing=jnp.where((state.attempt.number == 1) & has_narrowed, moved.gap / cost, 0),
         is_early=is_aligning | ((form.m == 0) & (length > 0) & (length < _EASY)),
         only_centers=is_aligning & ((moved.gap < model.eps**0.5 * cost) | (length < _EASY)),
     )

@@ -61,15 +61,17 @@ class Iterate(NamedTuple):
 class Limits:
     """The piecewise linear terms, by limit: each array has a row for the lower ones and one for the upper.
 
-    Slacks and prices have a column for each entry, and then one for the excess of each priced entry.
+    Where no entry has both, one row holds whichever it has. Slacks and prices have a column for each entry,
+    and then one for the excess of each priced entry.
     """
 
     def __init__(self, entries: Entries) -> None:
         self.low, self.high, slope_below, slope_above = entries.terms.pieces
-        self.slopes, self.priced = jnp.stack([-slope_below, slope_above]), entries.priced
-        # -1 and 1 in a column. Loops that multiply by it are vectorized, and those that stack are not.
-        self.outward = 2 * jnp.arange(2, dtype=self.low.dtype)[:, None] - 1
-        self.edges = jnp.stack([self.low, self.high])
+        # Loops that multiply by a sign are vectorized, and those that stack are not.
+        is_upper = jnp.arange(2)[:, None] == 1 if entries.sides == 2 else self.high[None] < jnp.inf
+        self.outward = 2 * is_upper.astype(self.low.dtype) - 1
+        self.edges = jnp.where(is_upper, self.high, self.low)
+        self.slopes, self.priced = jnp.where(is_upper, slope_above, -slope_below), entries.priced
         self.is_equality = (self.low == self.high) & (slope_above == jnp.inf)
 
     def gaps(self, w: Array) -> Array:
@@ -77,7 +79,7 @@ class Limits:
 
     def net(self, held: Array, price: Array) -> Array:
         """The entries' multipliers."""
-        return held + self.own(price)[1] - self.own(price)[0]
+        return held + (self.outward * self.own(price)).sum(0)
 
     def own(self, v: Array) -> Array:
         """Without the excesses."""
@@ -133,10 +135,11 @@ class Linearized:
         exists, slack, price = map(limits.own, (self.exists, at.slack, at.price))
         gaps, is_row = jnp.where(exists, limits.gaps(local.values), 0), jnp.arange(self.y.size) < form.m
         if not form.rows_structure.affine:  # a slack that has room takes up its row's curvature
-            has_room = exists[1] & (gaps[1] > slack[1] / 2) & (gaps[1] < slack[1])
-            at = at._replace(slack=at.slack.at[1, : self.y.size].set(jnp.where(has_room, gaps[1], slack[1])))
+            has_room = exists[-1] & (gaps[-1] > slack[-1] / 2) & (gaps[-1] < slack[-1])
+            taken_up = jnp.where(has_room, gaps[-1], slack[-1])
+            at = at._replace(slack=at.slack.at[-1, : self.y.size].set(taken_up))
         # A constant row that is violated would block every step. The diagnosis gets it instead.
-        self.at, self.is_flat = at, (compliance == 0) & (limits.slopes[1] == jnp.inf)
+        self.at, self.is_flat = at, (compliance == 0) & (limits.slopes[-1] == jnp.inf)
         self.gaps = jnp.where(self.is_flat & (gaps <= 0), slack, gaps)
         self.miss = jnp.where(limits.is_equality, local.values - limits.low, 0)
         hardness = jnp.where(
@@ -206,8 +209,11 @@ class Linearized:
         dy = jnp.concatenate([on_rows, (urge + self.weights * local.entries.stack(on_rows, dx))[m:]])
 
         # The two limits of an entry share its multiplier's change, in a form where nothing large cancels.
-        shared = springs[0] * rise[1] + springs[1] * rise[0]
-        rise = (springs * limits.outward * dy + shared) * self._per_weight
+        if len(rise) == 2:
+            shared = springs[0] * rise[1] + springs[1] * rise[0]
+            rise = (springs * limits.outward * dy + shared) * self._per_weight
+        else:
+            rise = limits.outward * dy
         rise = jnp.where(self.per_price > 0, limits.unfold(rise, -rise), 0)
         slack = (target - at.slack * (at.price + rise)) * self.per_price
         turned = [block.segment.of(self.stiffness.roots * v) for block in self.blocks]

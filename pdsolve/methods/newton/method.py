@@ -178,7 +178,7 @@ class NewtonALM(Method):
             is_guessing = state.guesses > 0
             iterate, point, guesses = when(is_guessing, guess, (state.guess, carry[2], state.guesses))
             state = state._replace(guess=iterate, guesses=guesses)
-            carry = when(~is_guessing, search, (*carry[:2], point, carry[3]))
+            carry = when(~is_guessing, search, (*carry[:2], point, carry[3]), is_usual=True)
         return state._replace(search=carry[0], reached=carry[1], x=carry[2].x, y=carry[2].y, metric=carry[3])
 
     def is_unsettled(self, form: StandardForm, state: State, tol: Array) -> Array | None:

@@ -77,6 +77,6 @@ def _rows_follow(path: Linearized, move: Iterate, dw: Array, length: Array) -> A
     m, there = path.form.m, path.at.moved(Lengths(length, length), move)
     w, compliance = path.local.values[:m], path.compliance[:m]
     bent = path.form.rows(there.x) - w - length * dw[:m]
-    lateness = jnp.maximum(path.at.slack[1, :m] - path.gaps[1, :m], 0) * path.exists[1, :m]
-    beyond = jnp.maximum(bent - there.slack[1, :m] - lateness / 2, 0) * path.exists[1, :m]
+    lateness = jnp.maximum(path.at.slack[-1, :m] - path.gaps[-1, :m], 0) * path.exists[-1, :m]
+    beyond = jnp.maximum(bent - there.slack[-1, :m] - lateness / 2, 0) * path.exists[-1, :m]
     return jnp.sum(divide(beyond**2, compliance)) <= path.at.gap

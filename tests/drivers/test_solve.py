@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from common import ROUTES, distance_to, solved, three_flows, under_a_plane, unsolved
 from numpy.testing import assert_allclose
+from scipy.optimize import isotonic_regression
 
 import pdsolve as pds
 
@@ -95,6 +96,26 @@ def test_stepping_one_at_a_time_is_the_method_that_solve_runs():
     assert trace.steps[-1] == solution.steps
     assert_allclose(trace.last.x[-1], solution.x, rtol=1e-7)
     assert_allclose(trace.last.recorded, trace.last.x @ ROUTES.T)
+
+
+def monotone_fit(data):
+    return pds.Problem(distance_to(data), 0 * data, inequality=lambda x: -jnp.diff(x), bounds=(0.2, 0.8))
+
+
+def test_relaxed_steps_are_fewer_and_the_same_one_at_a_time(monkeypatch):
+    data = np.linspace(0, 1, 60) + np.random.default_rng(0).normal(size=60) / 3
+    problem, method = monotone_fit(data), pds.RescaledLALM()
+    relaxed = solved(problem, method)
+    assert_allclose(relaxed.x, np.clip(isotonic_regression(data).x, 0.2, 0.8), atol=1e-5)
+    trace = pds.run(problem, method, int(relaxed.steps), record_every=3)
+    assert_allclose(trace.last.x[-1], relaxed.x, atol=1e-6)
+    assert trace.last.x.min() >= 0.2 and trace.last.x.max() <= 0.8
+
+    class Plain(pds.RescaledLALM):
+        """A class of its own is traced anew."""
+
+    monkeypatch.setattr("pdsolve.methods.rescaled.method._RELAXATION", 1)
+    assert solved(problem, Plain()).steps > relaxed.steps
 
 
 @pytest.mark.long

@@ -46,6 +46,39 @@ def test_an_infeasible_matrix_inequality_is_proved_so():
     assert np.sum(ray.within * matrix(np.zeros(2))) > np.abs(ray.bounds).sum()
 
 
+@pytest.mark.parametrize("upper", [None, 0.3], ids=["one-sided", "two-sided"])
+def test_limits_on_some_of_the_variables(upper):
+    rng, x = np.random.default_rng(2), cp.Variable((5, 3))
+    cost, A, free = rng.normal(size=(5, 3)), rng.normal(size=(4, 15)), [None] * 5
+    rows = [A @ cp.vec(x, order="C") <= 1, cp.sum(x) == 1, x[1] >= 0, x[3] <= -0.1]
+    rows += [x[1] <= upper] if upper else []
+    objective = cp.sum_squares(x[::2] - cost[::2]) + cp.sum(cp.pos(x[2])) + cp.sum(x[1]) - 2 * cp.sum(x[3])
+    least = cp.Problem(cp.Minimize(objective), rows).solve("CLARABEL")
+    problem = pds.Problem(
+        lambda x: jnp.sum((jnp.stack(x)[::2] - cost[::2]) ** 2) + x[1].sum() - 2 * x[3].sum(),
+        (np.zeros(3),) * 5,
+        inequality=lambda x: A @ jnp.concatenate(x) - 1,
+        equality=lambda x: jnp.stack(x).sum() - 1,
+        regularizer=(*free[:2], pds.prox.Hinge(), *free[:2]),
+        bounds=((None, 0, *free[:3]), (None, upper, None, -0.1, None)),
+    )
+    solution = solved(problem, pds.NewtonALM())
+    assert_allclose(solution.objective, least, rtol=1e-5)
+    assert_allclose(solution.multipliers.inequality, rows[0].dual_value, atol=1e-4)
+    assert_allclose(solution.multipliers.bounds[3], rows[3].dual_value, atol=1e-4)
+
+
+def test_a_sparse_conic_program_goes_straight_to_barrier_steps():
+    """The shortest path through a row of unit discs, whose centers lie on a line."""
+    centers = np.stack([3.0 * np.arange(50), np.zeros(50)], axis=1)
+    length = lambda x: jnp.linalg.norm(jnp.diff(x, axis=0), axis=1).sum()
+    problem = pds.Problem(length, centers, within=(lambda x: x - centers, sets.Ball(1.0)))
+    assert "sparse factors" in pds.describe(problem)
+    solution = solved(problem)
+    assert solution.steps < pds.RescaledLALM.period
+    assert_allclose(solution.objective, 3 * 49 - 2, rtol=1e-6)
+
+
 def chain(drop, n):
     """Springs in a row between two walls, `drop` apart. The solution is a straight line."""
     ends = lambda x: jnp.array([x[0], x[-1] - drop])

@@ -12,6 +12,7 @@ from pdsolve.tracing.arrays import when
 from pdsolve.tracing.capture import IS_TRIED_JAX, trace
 from pdsolve.tracing.kernels.lowering import in_few_kernels
 from pdsolve.tracing.kernels.reading import read
+from pdsolve.tracing.kernels.reductions import abreast
 
 pytestmark = pytest.mark.skipif(not IS_TRIED_JAX, reason="nothing is rewritten")
 V = np.linspace(-1, 2, 6)
@@ -64,6 +65,19 @@ def test_a_loop_carries_only_what_is_read():
     assert_same(fn, V)
 
 
+def test_reductions_share_a_loop_unless_one_waits_for_another():
+    def fn(v):
+        total, centered = v.sum(), v - v.mean()
+        looped = lax.fori_loop(0, 2, lambda _, u: u * total, v)
+        first = v.max(), v @ v, (v > 0).all(), v[1:].min(), v.astype(np.float32).max()
+        return first, centered.min(), looped.sum(), [(v**power).sum() for power in range(2, 8)]
+
+    groups = [[node.name for node in group] for group in abreast(graph(fn, V).nodes) if len(group) > 1]
+    assert list(map(len, groups)) == [8, 2, 2] and groups[-1] == ["reduce_min", "reduce_sum"]
+    assert_same(fn, V)
+    assert_same(fn, np.where(V > 1.5, np.nan, V))
+
+
 def test_lanes_of_a_loop_stop_on_their_own():
     halved = lambda v: lax.while_loop(
         lambda c: c[0] > 0.1, lambda c: (c[0] / 2, c[1] + jnp.ones(2)), (v, jnp.zeros(2))
@@ -82,6 +96,7 @@ OPERATIONS = [
     lambda a, b: lax.reshape(a.reshape(2, 3), (3, 2), (1, 0)).ravel() + b[None].squeeze(),
     lambda a, b: lax.pad(a, b[0], [(1, -1, 0)]),
     lambda a, b: (a > 0).astype(a.dtype) * jnp.broadcast_to(b[:3], (2, 3)).ravel(),
+    lambda a, b: jnp.where((a > 0).any(), a.max(), b.min()) + jnp.sign(a) @ jnp.sign(b) * b,
     lambda a, b: lax.fori_loop(0, 2, lambda _, c: jnp.minimum(c + a * b, b), a),
     lambda a, b: lax.cond(a[0] > 0, lambda: a + b, lambda: b),
 ]

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import xlog1py, xlogy
 
 from pdsolve.tracing.program import Traced
 
@@ -23,3 +24,17 @@ def test_an_operation_knows_the_line_of_the_user():
     assert functions_that_called(second, "sqrt")[0].endswith("second")
     assert functions_that_called(lambda x: jax.jit(second)(x), "sqrt")[0].endswith("second")
     assert Traced(first, np.ones(3)).program == Traced(second, np.ones(3)).program
+
+
+def test_programs_differ_by_their_derivative_rules():
+    def sine_with_slope(slope):
+        fn = jax.custom_jvp(jnp.sin)
+        fn.defjvps(lambda dot, _, x: slope(x) * dot)
+        return fn
+
+    program = lambda fn: Traced(fn, np.ones(3)).program
+    assert program(sine_with_slope(jnp.cos)) == program(sine_with_slope(jnp.cos))
+    assert program(sine_with_slope(jnp.cos)) != program(sine_with_slope(jnp.tanh))
+    assert (
+        program(lambda x: xlogy(x, x)) == program(lambda y: xlogy(y, y)) != program(lambda x: xlog1py(x, x))
+    )

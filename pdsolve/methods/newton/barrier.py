@@ -31,7 +31,7 @@ from pdsolve.tracing.arrays import clip, divide, positive_or, select, when
 _STIFFEST = 2.0**-39  # softness in a repeated attempt; float32 has no digits to spare for a higher floor
 _SHORT = 0.2  # a step shorter than this is tried again, closer to the central path
 _LATE, _EASY = 1e-4, 0.8  # below this relative gap, cones are centred after a step shorter than this
-_WELL_CONDITIONED = 1e-5  # above this relative gap, a predictor needs no refinement
+_WELL_CONDITIONED = 1e-5, 1e-3  # above these relative gaps, a predictor and a corrector need no refinement
 _MARGIN = 0.005
 _IDLE = 1e-4  # a price that would move its entry by less than this share of its slack counts as zero
 
@@ -158,7 +158,7 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
         goal = when(old.turn == 1, lambda _: goal_after(old.move, old.lengths), old.goal)
         aim = jnp.maximum(goal, is_retry * jnp.where(only_centers, gap, gap / 2))
         guess = jax.tree.map(lambda v: jnp.where(is_retry, 0, v), old.move)
-        move = path.towards(aim, guess, is_rough=is_first & (state.closing > _WELL_CONDITIONED))
+        move = path.towards(aim, guess, is_rough=state.closing > jnp.where(is_first, *_WELL_CONDITIONED))
         share = 0.9 + 0.095 * jnp.where(is_first, 1, old.reach) if path.blocks else 1 - margin
         lengths = to_boundary(path, move, share)
         is_worse = is_retry & (lengths.shorter < old.lengths.shorter)

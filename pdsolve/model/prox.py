@@ -66,8 +66,9 @@ class L2(Weighted):
     def _dual_prox(self, v: Array, step: Array) -> Array:
         """A projection. A CPU vectorizes it only along one long axis of groups."""
         groups, weight = v.reshape(-1, v.shape[-1]), jnp.broadcast_to(self._weight(v), (*v.shape[:-1], 1))
-        length, weight = norm(groups), weight.reshape(-1, 1)
-        return (groups * jnp.where(length < weight, 1, divide(weight, length))).reshape(v.shape)
+        weight = weight.reshape(-1, 1)
+        square = jnp.maximum(jnp.sum(groups**2, axis=1, keepdims=True), weight**2)
+        return (groups * weight * jnp.sqrt(1 / jnp.where(square == 0, 1, square))).reshape(v.shape)
 
 
 class LInf(Weighted):

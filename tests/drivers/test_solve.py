@@ -118,6 +118,26 @@ def test_relaxed_steps_are_fewer_and_the_same_one_at_a_time(monkeypatch):
     assert solved(problem, Plain()).steps > relaxed.steps
 
 
+def test_a_swinging_balance_shortens_total_variation(monkeypatch):
+    rng, u = np.random.default_rng(0), cp.Variable((16, 16))
+    images = np.kron(rng.uniform(0, 255, (8, 4, 4)), np.ones((4, 4))) + 20 * rng.normal(size=(8, 16, 16))
+
+    def denoise(image):
+        variation = lambda u: jnp.hypot(u[1:, :-1] - u[:-1, :-1], u[:-1, 1:] - u[:-1, :-1]).sum()
+        return pds.Problem(lambda u: variation(u) + 0.01 * jnp.sum((u - image) ** 2), jnp.zeros((16, 16)))
+
+    swung = pds.solve_batch(images, build=denoise, method=pds.RescaledLALM())
+    best = cp.Problem(cp.Minimize(cp.tv(u) + 0.01 * cp.sum_squares(u - images[0]))).solve("CLARABEL")
+    assert swung.converged.all()
+    assert_allclose(swung.objective[0], best, rtol=1e-6)
+
+    class Plain(pds.RescaledLALM):
+        """A class of its own is traced anew."""
+
+    monkeypatch.setattr("pdsolve.methods.rescaled.method._sums_norms", lambda form: False)
+    assert pds.solve_batch(images, build=denoise, method=Plain()).steps.sum() > swung.steps.sum()
+
+
 @pytest.mark.long
 def test_warm_starts_as_the_carry_of_a_scan():
     capacities = CAPACITY * np.array([1, 1, 1.001, 0.5])[:, None]

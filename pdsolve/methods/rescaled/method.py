@@ -12,6 +12,7 @@ from pdsolve.form.standard import StandardForm
 from pdsolve.linalg import dense
 from pdsolve.methods.base import Method, Point, Start
 from pdsolve.methods.rescaled.metric import Balance, Metric, first_balance, rescale
+from pdsolve.model.term import Set
 from pdsolve.tracing.arrays import clip, finite_part, select, when
 from pdsolve.tracing.mixed_precision import near
 
@@ -33,6 +34,7 @@ class State(NamedTuple):
     metric: Metric
     path: Array  # the block's start, its snapshots and their extrapolation, which only `step` has to keep
     taken: Array  # steps taken in this block
+    blocks: Array  # that have been closed
     pace: Array  # the last block's last move, relative to the point
     is_slow: Array  # whether that block has shortened it only a little
 
@@ -48,7 +50,7 @@ class RescaledLALM(Method):
     `H + J' S J` at the block's start. Its last three steps start from an extrapolation of the
     others, and are kept only if they are shorter. A block whose steps grow, or that overshoots or leaves
     the functions' domain, is taken back and retried with a smaller T. While a quadratic problem converges
-    slowly, two steps in three go 1.9 times as far.
+    slowly, two steps in three go 1.9 times as far, and with a sum of norms the balance of T and S swings.
 
     With T and S fixed, affine rows and that bound everywhere, this is the iteration of Condat and Vu,
     which converges. The adaptation has no proof; it is the stopping test that vouches for the result.
@@ -65,7 +67,7 @@ class RescaledLALM(Method):
         path = jnp.zeros((_SNAPSHOTS + 2, form.n + form.m), form.dtype)
         one = jnp.ones((), form.dtype)
         metric = Metric(x, y, x, x, x, one, form.anchor(point.x))
-        return State(*point, balance, one, metric, path, jnp.int32(0), one, jnp.zeros((), bool))
+        return State(*point, balance, one, metric, path, jnp.int32(0), jnp.int32(0), one, jnp.zeros((), bool))
 
     def step(self, form: StandardForm, state: State) -> State:
         def noted(state: State, row: Array | int) -> State:
@@ -176,9 +178,18 @@ def _close_block(form: StandardForm, state: State, run: _Run, origin: Point, jum
         keep &= _descends(form, run.first.x, end, _SNAPSHOTS * jnp.sum(run.moves.y**2))
     end = select(keep, end, run.first)
     damping = jnp.where(keep, jnp.maximum(1, 0.6 * state.damping), 3 * state.damping)
-    balance, pace = state.balance.after(_move(run.first, end)), jnp.sqrt(move / run.square(end))
+    pace = jnp.sqrt(move / run.square(end))
     is_slow = keep & (_BRISK * pace > state.pace)
-    return state._replace(x=end.x, y=end.y, balance=balance, damping=damping, pace=pace, is_slow=is_slow)
+    balance = state.balance.after(_move(run.first, end))
+    if _sums_norms(form):
+        balance = select(is_slow, state.balance.swung(_move(run.first, end), end, state.blocks), balance)
+    state = state._replace(x=end.x, y=end.y, balance=balance, damping=damping, blocks=state.blocks + 1)
+    return state._replace(pace=pace, is_slow=is_slow)
+
+
+def _sums_norms(form: StandardForm) -> bool:
+    """As total variation does. The groups that end at zero and those that do not want different balances."""
+    return form.is_quadratic and any(not isinstance(part.term, Set) for part in form.row_terms.general)
 
 
 def _descends(form: StandardForm, start: Array, end: Point, dual_travel: Array) -> Array:

@@ -16,6 +16,8 @@ _SLACK_SHARE = 0.15  # how much a row with room to spare shortens the primal ste
 _LEAST_INERTIA = 0.02  # keeps the step finite for a variable with no curvature and no rows
 _EDGE_SHARE = 0.2  # of the way to a bound with an infinite gradient, which a block must leave untravelled
 _POWER_STEPS = 3
+_SWING, _PULL = 0.65, 0.05  # powers of the tilt; one half would just undo it
+_SWINGING_BLOCKS, _FADED = 70, 0.12
 
 
 class Balance(NamedTuple):
@@ -31,8 +33,22 @@ class Balance(NamedTuple):
 
     def after(self, move: Point) -> "Balance":
         """Leans towards the balance in which x and y would have moved equally far."""
-        primal, dual = jnp.sum(self.inertia * move.x**2), jnp.sum(self.leverage * move.y**2)
-        factor = jnp.where((primal > 0) & (dual > 0), jnp.clip(2 * dual / primal, 1e-6, 1e6) ** 0.25, 1)
+        return self._times(self._tilt(move, 1e6) ** 0.25)
+
+    def swung(self, move: Point, point: Point, blocks: Array) -> "Balance":
+        """Overshoots that balance, and so sweeps through those that different parts of a problem need.
+
+        A pull towards the balance in which x and y are equally large keeps a swing from running away.
+        Swings can also keep an error alive, so they fade after many `blocks`.
+        """
+        factor = (2 * self._tilt(move, 1e6)) ** _SWING * self._tilt(point, 1e30) ** _PULL
+        return self._times(jnp.where(blocks < _SWINGING_BLOCKS, factor, factor**_FADED))
+
+    def _tilt(self, v: Point, most: float) -> Array:
+        primal, dual = jnp.sum(self.inertia * v.x**2), jnp.sum(self.leverage * v.y**2)
+        return jnp.where((primal > 0) & (dual > 0), jnp.clip(2 * dual / primal, 1 / most, most), 1)
+
+    def _times(self, factor: Array) -> "Balance":
         return Balance(self.inertia * factor, self.leverage / factor)
 
 

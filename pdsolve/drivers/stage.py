@@ -5,6 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from pdsolve.drivers.compiling import SMALL_VARIABLES
 from pdsolve.drivers.loop import Loop, Settings
 from pdsolve.drivers.starts import start_from, unsolved
 from pdsolve.form.lifting.solutions import lifting_of
@@ -14,8 +15,6 @@ from pdsolve.model.problem import Problem
 from pdsolve.model.solution import Solution
 from pdsolve.tracing.arrays import Layout, full_precision, when
 from pdsolve.tracing.kernels.lowering import in_few_kernels
-
-_FEW_VARIABLES = 4000  # beyond these, calling kernels costs nothing beside running them
 
 
 class Stage:
@@ -65,6 +64,6 @@ def run_stage(
         stage = Stage(problem, method, settings, earlier, index)
         return stage.solution(lambda: stage.loop().to_the_end())
 
-    is_small = Layout(problem.x0, problem.dtype).size <= _FEW_VARIABLES
+    is_small = Layout(problem.x0, problem.dtype).size <= SMALL_VARIABLES
     with full_precision():
         return in_few_kernels(whole) if is_small and not is_draft else whole()

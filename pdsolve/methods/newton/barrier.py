@@ -30,7 +30,8 @@ from pdsolve.tracing.arrays import clip, divide, positive_or, select, when
 
 _STIFFEST = 2.0**-39  # softness in a repeated attempt; float32 has no digits to spare for a higher floor
 _SHORT = 0.2  # a step shorter than this is tried again, closer to the central path
-_LATE, _EASY = 1e-4, 0.8  # below this relative gap, cones are centred after a step shorter than this
+_LATE, _OFF_CENTER = 1e-4, 0.6  # below this relative gap, cones are centred after a step shorter than this
+_EASY = 0.8
 _WELL_CONDITIONED = 1e-5, 1e-3  # above these relative gaps, a predictor and a corrector need no refinement
 _MARGIN = 0.005
 _IDLE = 1e-4  # a price that would move its entry by less than this share of its slack counts as zero
@@ -159,7 +160,7 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
         aim = jnp.maximum(goal, is_retry * jnp.where(only_centers, gap, gap / 2))
         guess = jax.tree.map(lambda v: jnp.where(is_retry, 0, v), old.move)
         move = path.towards(aim, guess, is_rough=state.closing > jnp.where(is_first, *_WELL_CONDITIONED))
-        share = 0.9 + 0.095 * jnp.where(is_first, 1, old.reach) if path.blocks else 1 - margin
+        share = 0.95 + 0.045 * jnp.where(is_first, 1, old.reach) if path.blocks else 1 - margin
         lengths = to_boundary(path, move, share)
         is_worse = is_retry & (lengths.shorter < old.lengths.shorter)
         best = select(is_worse, (old.move, old.lengths), (move, lengths))
@@ -193,7 +194,7 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
         attempt=attempts.after_step(model, state.attempt, length, at.gap / path.pairs / state.scales.cost),
         closing=jnp.where((state.attempt.number == 1) & has_narrowed, moved.gap / cost, 0),
         is_early=is_aligning | ((form.m == 0) & (length > 0) & (length < _EASY)),
-        only_centers=is_aligning & ((moved.gap < model.eps**0.5 * cost) | (length < _EASY)),
+        only_centers=is_aligning & ((moved.gap < model.eps**0.58 * cost) | (length < _OFF_CENTER)),
     )
     point = _rounded(path, state.at, previous, model.eps * state.scales.variable)
     # The old multipliers balanced curved rows at another point, and a difference may leave a cone.

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import pdsolve as pds
 from pdsolve import sets
+from pdsolve.methods.newton.cones.symmetric import SecondOrder
 
 
 @pytest.mark.parametrize("linear_solver", [long("dense"), "sparse"])
@@ -102,3 +103,18 @@ def test_factors_that_cannot_fit_are_refused_before_they_are_allocated():
     with pytest.raises(ValueError, match='linear_solver="sparse" found no factors.*"cg"'):
         pds.solve(problem, pds.NewtonALM(linear_solver="sparse"))
     assert "conjugate gradients" in pds.describe(problem)
+
+
+@pytest.mark.parametrize("size", [2, 3, 6])
+def test_a_cones_scaling_maps_the_price_to_the_slack(size):
+    s, z = np.random.default_rng(size).normal(size=(2, 20, size))
+    s[:, -1], z[:, -1] = (1 + np.linalg.norm(v[:, :-1], axis=1) for v in (s, z))
+
+    @jax.jit
+    def there_and_back(s, z):
+        scaling = SecondOrder().scaling(s, z)
+        turned, stretches = scaling.rotate(z).ravel(), jnp.stack([scaling.spread**0, scaling.spread])
+        back = lambda stretch: scaling.unrotate((stretch * turned).reshape(s.shape))
+        return jax.lax.map(back, stretches.reshape(2, -1))
+
+    assert_allclose(there_and_back(s, z), [z, s], atol=1e-12)

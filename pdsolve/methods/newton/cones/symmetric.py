@@ -51,7 +51,9 @@ class SecondOrder(Cone):
 
         def unrotate(v: Array) -> Array:
             stiff, soft = _ROOT_HALF * v[..., :1], _ROOT_HALF * v[..., -1:]
-            return _joined(reflect(_joined(sign * (stiff - soft), v[..., 1:-1])), stiff + soft)
+            # As a join, jax 0.10.2 compiles this wrongly for cones of six entries.
+            rest = jnp.where(is_first[:-1], sign * (stiff - soft), v[..., :-1])
+            return _joined(reflect(rest), stiff + soft)
 
         def times_root(v: Array, power: int) -> Array:
             rest, top = power * w[..., :-1], w[..., -1:]

@@ -101,7 +101,11 @@ class Opened:
         before = [_shifted(state, first, reverse) for state, first in zip(states, firsts)]
         turn = lambda *parts: jaxpr_as_fun(op.params["jaxpr"])(*operands[:shared], *parts)
         results = jax.vmap(turn)(*before, *operands[shared + carried :])
-        return [state[0 if reverse else -1] for state in states] + results[carried:], results[:carried]
+        # A recorded state is its own variable, which is sparser than the turn that leads to it.
+        names = op.params["jaxpr"].jaxpr.outvars
+        state_of = {id(name): state for name, state in zip(names, states)}
+        recorded = [state_of.get(id(name), result) for name, result in zip(names, results)][carried:]
+        return [state[0 if reverse else -1] for state in states] + recorded, results[:carried]
 
 
 def _whole(op: Op, operands: list[Array], states: Sequence[Array]) -> tuple[list[Array], list[Array]]:

@@ -47,6 +47,22 @@ def test_a_short_curved_or_constant_chain_stays(fn):
     assert not Opened(fn, X).states
 
 
+@pytest.mark.parametrize("reverse", [False, True])
+def test_a_recorded_state_is_its_own_variable(reverse):
+    def path(x):
+        def turn(level, push):
+            after = 0.9 * level + push
+            return after, (after, level)
+
+        return lax.scan(turn, 1.0, x, reverse=reverse)[1]
+
+    opened, (after, before) = Opened(path, X), path(X)
+    values, links = opened(X, [after])
+    assert_allclose(values, (after, before), atol=1e-12)
+    assert_allclose(links, 0, atol=1e-12)
+    assert_allclose(jax.jacfwd(lambda state: opened(X, [state])[0][0])(after), np.eye(40))
+
+
 def test_a_chain_that_two_results_share_is_opened_once():
     twice = lambda x: (drift(x), 2 * drift(x))
     assert Opened(twice, X).states == Opened(drift, X).states

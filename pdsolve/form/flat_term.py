@@ -67,9 +67,10 @@ class FlatTerm:
         values = [s.term.value(s.of(u)) for s in self.segments if s.term is not None]
         return sum((jnp.asarray(value, self.dtype) for value in values), jnp.zeros((), self.dtype))
 
-    def pool(self, flat: Array, reduce: Callable[..., Array] = jnp.min) -> Array:
+    def pool(self, flat: Array, reduce: Callable[..., Array] = jnp.min, only: type[Term] = Term) -> Array:
         """Makes the entries that one prox couples equal, as their step sizes must be."""
-        return self._override(flat, lambda s: jnp.broadcast_to(s.pooled(flat, reduce), s.of(flat).shape))
+        pooled = lambda s: jnp.broadcast_to(s.pooled(flat, reduce), s.of(flat).shape)
+        return self._override(flat, lambda s: pooled(s) if isinstance(s.term, only) else s.of(flat))
 
     def prox(self, v: Array, step: Any) -> Array:
         """The prox with a positive step: a scalar, or a vector that has been pooled."""

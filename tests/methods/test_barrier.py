@@ -118,3 +118,17 @@ def test_a_cones_scaling_maps_the_price_to_the_slack(size):
         return jax.lax.map(back, stretches.reshape(2, -1))
 
     assert_allclose(there_and_back(s, z), [z, s], atol=1e-12)
+
+
+def test_the_unit_of_the_variables_in_a_norm_hardly_changes_the_steps():
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(6, 30)), rng.normal(size=6)
+
+    def least_effort(unit):
+        effort = lambda x: jnp.linalg.norm(x, axis=1).sum() / unit
+        problem = pds.Problem(effort, jnp.zeros((10, 3)), equality=lambda x: A / unit @ x.ravel() - b)
+        return solved(problem, pds.NewtonALM())
+
+    plain, small, large = (least_effort(jnp.asarray(unit)) for unit in (1.0, 1e-6, 1e6))
+    assert_allclose([small.objective, large.objective], plain.objective, rtol=1e-6)
+    assert max(small.steps, large.steps) < 1.5 * plain.steps

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from pdsolve.form.standard import StandardForm
 from pdsolve.linalg.operators import Matrix, Operator
 from pdsolve.linalg.sparse.matrix import SparseMatrix
 from pdsolve.methods.newton.system import Local, matrix_of
+from pdsolve.model.sets import SecondOrderCone
 from pdsolve.tracing.arrays import divide, positive_or
 
 _PASSES = 3
@@ -39,6 +41,11 @@ def _mean_log(v: Array) -> Array:
     return jnp.sum(jnp.where(counts, jnp.log(v), 0)) / jnp.maximum(1, jnp.sum(counts, dtype=v.dtype))
 
 
+def _by_cone(form: StandardForm, rows: Array) -> Array:
+    """The rows of a second-order cone have one unit. Nothing else ties a norm's top to its entries."""
+    return form.row_terms.pool(rows, jnp.mean, only=SecondOrderCone)
+
+
 def _geometric_units(local: Local) -> Array:
     """Centers the logarithms of each row and column of the Jacobian, which undoes any scaling at once."""
     form, J = local.form, local.jacobian
@@ -52,8 +59,9 @@ def _geometric_units(local: Local) -> Array:
         return n
     is_entry = (values != 0) & jnp.isfinite(values)
     marks, logs = like(is_entry.astype(form.dtype)), like(jnp.where(is_entry, jnp.log(jnp.abs(values)), 0))
-    by_row, by_column = (logs.apply(n), marks.apply(n)), (logs.transposed(m), marks.transposed(m))
-    rows = lambda columns: -divide(by_row[0] + marks.apply(columns), by_row[1])
+    by_row = logs.apply(n), _by_cone(form, marks.apply(n))
+    by_column = logs.transposed(m), marks.transposed(m)
+    rows = lambda columns: -divide(_by_cone(form, by_row[0] + marks.apply(columns)), by_row[1])
     center = lambda _, columns: -divide(by_column[0] + marks.transposed(rows(columns)), by_column[1])
     return jnp.exp(lax.fori_loop(0, _PASSES, center, 0 * n))
 
@@ -64,9 +72,8 @@ def _units(local: Local) -> Array:
 
     def balance(_: int, unit: Array) -> Array:
         bend, slope = local.curvature * unit**2, (local.gradient * unit) ** 2
-        weight = unit**2 * J.column_squares(divide(1, J.row_squares(unit**2))) + bend / positive_or(
-            rms(bend), 1
-        )
+        rows = _by_cone(local.form, J.row_squares(unit**2))
+        weight = unit**2 * J.column_squares(divide(1, rows)) + bend / positive_or(rms(bend), 1)
         weight = positive_or(weight, slope / positive_or(jnp.mean(slope), 1))
         return unit * lax.rsqrt(positive_or(weight, 1))
 

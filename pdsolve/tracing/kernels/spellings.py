@@ -30,6 +30,7 @@ _ROW = 16  # entries
 _LONGEST_CALL = 2**15  # entries; XLA would share a longer one among cores, as a kernel cannot
 _RUN = 4  # entries in one turn of a scatter
 _FEW_TERMS = 16  # of each entry of a matrix product
+_FEW_ROWS = 8  # of a product, for which a library takes longer to pack the operands than to multiply them
 _FLATTENED = range(2**7, 2**13 + 1)  # entries, which are worth a copy
 _LARGEST_ORDER, _LONGEST_SOLVE = 32, 256  # of a matrix that is factored, and of a triangle
 
@@ -92,7 +93,10 @@ def _product(left: Any, right: Any, *, dimension_numbers: Any, **_: Any) -> Spel
         shape = (1,) * (left.ndim + right.ndim - 2)
         dot = lambda left, right: reduced("reduce_sum", (0,), left.ravel() * right.ravel()).reshape(shape)
         return dot if left.size > _WINDOW and is_short_sum(left.size, left) else None
-    if not left.ndim == right.ndim == 2 or left.shape[1 - left_axes[0]] * right.size > LONGEST:
+    if not left.ndim == right.ndim == 2:
+        return None
+    rows = left.shape[1 - left_axes[0]]
+    if right.size * (1 if rows <= _FEW_ROWS else rows) > LONGEST:
         return None
     if left.shape[left_axes[0]] <= _FEW_TERMS:
         return lambda a, b: _outer_products(a.T if left_axes[0] else a, b.T if right_axes[0] else b)

@@ -159,7 +159,8 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
         goal = when(old.turn == 1, lambda _: goal_after(old.move, old.lengths), old.goal)
         aim = jnp.maximum(goal, is_retry * jnp.where(only_centers, gap, gap / 2))
         guess = jax.tree.map(lambda v: jnp.where(is_retry, 0, v), old.move)
-        move = path.towards(aim, guess, is_rough=state.closing > jnp.where(is_first, *_WELL_CONDITIONED))
+        is_rough = jnp.where(is_first, *(state.closing > gap for gap in _WELL_CONDITIONED))
+        move = path.towards(aim, guess, is_rough)
         share = 0.95 + 0.045 * jnp.where(is_first, 1, old.reach) if path.blocks else 1 - margin
         lengths = to_boundary(path, move, share)
         is_worse = is_retry & (lengths.shorter < old.lengths.shorter)

@@ -127,7 +127,8 @@ def _relaxed(form: StandardForm, state: State, update: Update, place: Array, poi
     """The step at this place in a stride. Functions that have a domain could not be taken beyond a bound."""
     if not form.is_quadratic:
         return update(point)
-    beyond = (_RELAXATION - 1) * (state.is_slow & (place < _STRIDE - 1)).astype(form.dtype)
+    is_noise = state.pace < float(jnp.finfo(form.dtype).eps) ** 0.75  # which longer steps would amplify
+    beyond = (_RELAXATION - 1) * (state.is_slow & ~is_noise & (place < _STRIDE - 1)).astype(form.dtype)
     return Point(*(new + beyond * (new - old) for new, old in zip(update(point), point)))
 
 

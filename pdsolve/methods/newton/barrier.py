@@ -32,7 +32,7 @@ _STIFFEST = 2.0**-39  # softness in a repeated attempt; float32 has no digits to
 _SHORT = 0.2  # a step shorter than this is tried again, closer to the central path
 _LATE, _OFF_CENTER = 1e-4, 0.6  # below this relative gap, cones are centred after a step shorter than this
 _EASY = 0.8
-_WELL_CONDITIONED = 1e-5, 1e-3  # above these relative gaps, a predictor and a corrector need no refinement
+_ROUGH_PREDICTOR, _ROUGH_CORRECTOR = 1e-5, 1e-3  # above these relative gaps, each needs no refinement
 _MARGIN = 0.005
 _IDLE = 1e-4  # a price that would move its entry by less than this share of its slack counts as zero
 
@@ -159,7 +159,7 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
         goal = when(old.turn == 1, lambda _: goal_after(old.move, old.lengths), old.goal)
         aim = jnp.maximum(goal, is_retry * jnp.where(only_centers, gap, gap / 2))
         guess = jax.tree.map(lambda v: jnp.where(is_retry, 0, v), old.move)
-        is_rough = jnp.where(is_first, *(state.closing > gap for gap in _WELL_CONDITIONED))
+        is_rough = jnp.where(is_first, state.closing > _ROUGH_PREDICTOR, state.closing > _ROUGH_CORRECTOR)
         move = path.towards(aim, guess, is_rough)
         share = 0.95 + 0.045 * jnp.where(is_first, 1, old.reach) if path.blocks else 1 - margin
         lengths = to_boundary(path, move, share)

@@ -8,6 +8,7 @@ from common import projected_under_the_plane, under_a_plane
 from numpy.testing import assert_allclose
 
 import pdsolve as pds
+from pdsolve.drivers.batching.batch import _in_turn
 from pdsolve.drivers.batching.placement import Placement
 from pdsolve.drivers.batching.stream import Stream
 
@@ -93,6 +94,20 @@ def test_an_equality_that_bends_is_a_status_where_it_cannot_be_refused():
     build = lambda r: pds.Problem(jnp.sum, jnp.ones(2), equality=lambda x: x @ x - r)
     with pytest.warns(pds.ConvergenceWarning, match="affine"):
         assert pds.solve_batch([2.0], build=build).status[0] == pds.Status.NONCONVEX
+
+
+@pytest.mark.parametrize("wanted", [[0, 0, 0, 0], [0, 1, 0, 1], [1, 1, 1, 1]])
+def test_idle_instances_are_never_read(wanted):
+    """A short batch leaves the rest of its chunk unwritten."""
+    values, wanted, seen = jnp.arange(1.0, 5.0), np.array(wanted, bool), []
+
+    def doubled(value):
+        jax.debug.callback(lambda value: seen.append(float(value)), value)
+        return 2 * value
+
+    assert_allclose(_in_turn(doubled, values, wanted), 2 * values * wanted)
+    jax.effects_barrier()
+    assert sorted(seen) == list(values[wanted])
 
 
 @pytest.mark.parametrize("lanes", [1, 64])

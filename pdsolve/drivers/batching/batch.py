@@ -34,7 +34,7 @@ from pdsolve.form.outline import Outline, problem_of
 from pdsolve.methods.base import Method
 from pdsolve.model.problem import Problem
 from pdsolve.model.solution import Solution
-from pdsolve.tracing.arrays import PyTree, is_traced
+from pdsolve.tracing.arrays import PyTree, entry, is_traced, with_entry
 from pdsolve.tracing.program import Traced
 
 
@@ -165,19 +165,30 @@ def _pooled(placement: Placement, index: int, job: _Job, share: PyTree, wanted: 
 def _chunk(placement: Placement, index: int, job: _Job, chunk: PyTree, active: Any) -> Solution:
     """One stage for the active instances of a chunk."""
 
-    def one(job: _Job, lane: Any) -> Solution:
-        (data, earlier), is_active = lane
-        problem = problem_of(job.build, data)
-        stage = lambda: compiled_stage(problem, job.method, job.settings, earlier, index=index)
-        nothing = lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(stage))
-        return lax.cond(is_active, stage, nothing) if skips else stage()
+    def one(job: _Job, instance: tuple[PyTree, Solution | None]) -> Solution:
+        data, earlier = instance
+        return compiled_stage(problem_of(job.build, data), job.method, job.settings, earlier, index=index)
 
+    if placement.lanes == 1:
+        return placement.divide(lambda job, share: _in_turn(partial(one, job), *share), job, (chunk, active))
     if placement.refills(len(active)):
         return placement.divide(
             lambda job, share: _pooled(placement, index, job, *share), job, (chunk, active)
         )
-    skips = placement.lanes == 1
-    return placement.map(one, job, (chunk, active))
+    return placement.map(one, job, chunk)
+
+
+def _in_turn(solve: Callable[[PyTree], Solution], instances: PyTree, wanted: Any) -> Solution:
+    """Solves the wanted instances one by one. The others are never read, and cost nothing."""
+
+    def solve_next(carry: tuple[Any, Solution]) -> tuple[Any, Solution]:
+        at = lax.argmax(carry[0], 0, jnp.int32)
+        solution = solve(jax.tree.map(lambda leaf: entry(leaf, at), instances))
+        return jax.tree.map(lambda whole, part: with_entry(whole, at, part), carry, (False, solution))
+
+    shapes = jax.eval_shape(solve, _instance(instances))
+    blank = jax.tree.map(lambda leaf: jnp.zeros((len(wanted), *leaf.shape), leaf.dtype), shapes)
+    return lax.while_loop(lambda carry: carry[0].any(), solve_next, (wanted, blank))[1]
 
 
 def _streamed(placement: Placement, progress: bool, job: _Job, batch: PyTree, start: Any) -> Solution:

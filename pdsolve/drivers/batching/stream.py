@@ -89,6 +89,14 @@ class Stream:
         filling[slots] = group
         return filling, slots
 
+    def _filled(self, leaf: Any, filling: slice | np.ndarray, slots: np.ndarray) -> Any:
+        """A leaf of a chunk. A single lane reads no idle instance, so a short batch copies only itself."""
+        if isinstance(filling, slice) or not isinstance(leaf, np.ndarray):
+            return leaf[filling]
+        chunk, used = _room_for(self.size, leaf), slots.max() + 1 if self.placement.lanes == 1 else self.size
+        leaf.take(filling[:used], axis=0, out=chunk[:used], mode="clip")  # the default mode copies twice
+        return chunk
+
     def run(
         self, kernel: Callable[[PyTree, np.ndarray], PyTree], batch: PyTree, todo: np.ndarray, *, smooth: bool
     ) -> Iterator[tuple[np.ndarray, PyTree]]:
@@ -102,7 +110,7 @@ class Stream:
             with contextlib.ExitStack() as stack:
                 for name, value in settings.items():
                     stack.enter_context(getattr(jax, name)(value))
-                results = kernel(jax.tree.map(lambda leaf: leaf[filling], batch), mask)
+                results = kernel(jax.tree.map(lambda leaf: self._filled(leaf, filling, slots), batch), mask)
             if group.size == self.count == self.size and self.placement.mesh is None:
                 return group, results  # there is nothing to assemble, so they stay on the device
             return group, jax.tree.map(lambda leaf: np.asarray(leaf)[slots], results)
@@ -149,7 +157,7 @@ def assembled(whole: PyTree, count: int, group: np.ndarray, part: PyTree) -> PyT
 
 
 def _room_for(count: int, part: np.ndarray) -> np.ndarray:
-    """Space for `count` results like those in `part`, aligned so that a CPU takes it without a copy."""
+    """Space for `count` instances like those in `part`, aligned so that a CPU takes it without a copy."""
     size = count * part[0].nbytes
     raw = np.empty(size + 64, np.uint8)
     start = -raw.ctypes.data % 64

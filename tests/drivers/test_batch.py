@@ -98,7 +98,7 @@ def test_an_equality_that_bends_is_a_status_where_it_cannot_be_refused():
 
 @pytest.mark.parametrize("wanted", [[0, 0, 0, 0], [0, 1, 0, 1], [1, 1, 1, 1]])
 def test_idle_instances_are_never_read(wanted):
-    """A short batch leaves the rest of its chunk unwritten."""
+    """A short batch copies nothing to the rest of its chunk."""
     values, wanted, seen = jnp.arange(1.0, 5.0), np.array(wanted, bool), []
 
     def doubled(value):
@@ -108,6 +108,16 @@ def test_idle_instances_are_never_read(wanted):
     assert_allclose(_in_turn(doubled, values, wanted), 2 * values * wanted)
     jax.effects_barrier()
     assert sorted(seen) == list(values[wanted])
+
+
+def test_a_short_chunk_holds_no_stale_memory():
+    """It would overflow, with a warning, when JAX casts it to float32."""
+    stream, batch = Stream(Placement(None, 1), 3, instance_bytes=40), np.ones((3, 5))
+    freed = [np.full(stream.size * 5 + 8, 1e300) for _ in range(50)]
+    del freed
+    largest = lambda chunk, active: np.full(len(active), np.abs(chunk).max())
+    for _, found in stream.run(largest, batch, np.arange(3), smooth=False):
+        assert_allclose(found, 1)
 
 
 @pytest.mark.parametrize("lanes", [1, 64])

@@ -159,6 +159,6 @@ def assembled(whole: PyTree, count: int, group: np.ndarray, part: PyTree) -> PyT
 def _room_for(count: int, part: np.ndarray) -> np.ndarray:
     """Space for `count` instances like those in `part`, aligned so that a CPU takes it without a copy."""
     size = count * part[0].nbytes
-    raw = np.empty(size + 64, np.uint8)
+    raw = np.zeros(size + 64, np.uint8)  # a cast to float32 reads idle instances too
     start = -raw.ctypes.data % 64
     return raw[start : start + size].view(part.dtype).reshape(count, *part.shape[1:])

@@ -1,5 +1,7 @@
 """Batches on one device."""
 
+import tracemalloc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -118,6 +120,17 @@ def test_a_short_chunk_holds_no_stale_memory():
     largest = lambda chunk, active: np.full(len(active), np.abs(chunk).max())
     for _, found in stream.run(largest, batch, np.arange(3), smooth=False):
         assert_allclose(found, 1)
+
+
+def test_filling_a_chunk_does_not_copy_a_strided_batch():
+    batch, todo = np.broadcast_to(np.arange(20_000.0)[:, None], (20_000, 100)), np.arange(0, 20_000, 200)
+    stream = Stream(Placement(None, 1), len(batch), instance_bytes=800)
+    tracemalloc.start()
+    results = list(stream.run(lambda chunk, active: chunk[:, 0], batch, todo, smooth=False))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert_allclose(np.concatenate([found for _, found in results]), todo)
+    assert peak < batch.nbytes / 4
 
 
 @pytest.mark.parametrize("lanes", [1, 64])

@@ -94,7 +94,7 @@ class Stream:
         if isinstance(filling, slice) or not isinstance(leaf, np.ndarray):
             return leaf[filling]
         chunk, used = _room_for(self.size, leaf), slots.max() + 1 if self.placement.lanes == 1 else self.size
-        leaf.take(filling[:used], axis=0, out=chunk[:used], mode="clip")  # the default mode copies twice
+        chunk[:used] = leaf[filling[:used]]  # `take` would first copy all of a strided batch
         return chunk
 
     def run(

@@ -26,6 +26,7 @@ _NAMES = {
 _FATES = {
     "regularizer": "became a regularizer",
     "penalty": "became a penalty",
+    "set": "became a set",
     "variable": "became a variable with constraints",
     "bounded variable": "became a variable with constraints",
     "rewritten": "is smooth, and was restated",

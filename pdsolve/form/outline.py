@@ -29,7 +29,7 @@ class Outline:
 
     Attributes:
         size: the number of variables, as written.
-        may_grow: whether kinks or penalties may add to them.
+        may_grow: whether kinks or penalties may add variables or rows.
     """
 
     def __init__(self, build: Traced | None, data: PyTree, *, lifts: bool, is_batch: bool = False) -> None:
@@ -39,7 +39,7 @@ class Outline:
         problem = data if build is None else build.output
         self.size = sum(int(np.prod(shape)) for shape in problem._shapes)
         roles = {kink.role for kinked in problem._kinks.values() for kink in kinked.kinks if lifts}
-        self.may_grow = bool(problem.penalty or roles & {"variable", "bounded variable", "penalty"})
+        self.may_grow = bool(problem.penalty or roles & {"variable", "bounded variable", "penalty", "set"})
 
     def read(self, reader: Callable[..., T], *options: Any) -> T:
         """`reader(form, *options)`, which must compute on the host. Recent results are remembered."""

@@ -29,6 +29,30 @@ def test_the_answer_is_in_the_terms_of_the_problem_as_written():
     assert 0 < first <= 1.000001 * size < 2 * first
 
 
+def boxed(limit, weight=2.0):
+    """A box for the first two entries, a disc for the others, and a row that never binds."""
+    rows = lambda x: jnp.r_[x.sum() - 9, weight * jnp.abs(x[:2]) - limit, norm(x[2:]) - limit / 4]
+    return pds.Problem(distance_to(TARGET), np.zeros(4), inequality=rows)
+
+
+def test_rows_that_became_sets_keep_their_multipliers():
+    solution, length = solved(boxed(1.0)), norm(TARGET[2:])
+    assert_allclose(solution.x, [0.5, -0.5, *TARGET[2:] / length / 4], atol=1e-5)
+    assert_allclose(solution.multipliers.inequality, [0, 1.25, 0.75, length - 0.25], atol=1e-5)
+    assert solved(boxed(1.0), warm_start=solution).steps == 0
+    proof = unsolved(boxed(-1.0), warning="INFEASIBLE").certificate.inequality
+    # The weighted sum of the rows is then least at the origin, and positive there.
+    assert 0 <= proof[0] <= proof[1:].min() / 2 and proof @ np.array([-9, 1, 1, 0.25]) > 0
+
+    def answer(limit, weight):
+        solution = pds.solve(boxed(limit, weight), pds.NewtonALM())
+        return solution.multipliers.inequality, solution.status
+
+    slopes = jax.jit(jax.jacfwd(answer, (0, 1), has_aux=True))
+    assert_allclose(slopes(1.0, 2.0)[0], [[0, -0.25, -0.25, -0.25], [0, -0.5, -0.25, 0]], atol=1e-4)
+    assert slopes(1.0, -2.0)[1] == pds.Status.NONCONVEX
+
+
 def test_derivatives_and_traced_signs():
     def answer(weight, radius):
         solution = pds.solve(shrinking(weight, radius), pds.NewtonALM())

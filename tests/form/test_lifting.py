@@ -41,8 +41,9 @@ KINKED = {
     "weighted root": (lambda x: jnp.sqrt(W @ x**2 + x @ x / 2 + 1) + jnp.std(x), ["penalty"] * 2),
     "modulus": (
         lambda x: jnp.abs(jnp.fft.rfft(x)).max() + norm(jnp.fft.fft(x)),
-        ["variable"] * 2 + ["penalty"],
+        ["set", "variable", "penalty"],
     ),
+    "farthest": (lambda x: jnp.max(W[:3] * norm(x.reshape(3, 2) - 1, axis=1) + x[0]), ["set", "variable"]),
     "p-norm": (lambda x: norm(A @ x, 3), ["variable"]),
     "largest": (lambda x: lax.top_k(x, 2)[0].sum() - jnp.sort(x)[:3].mean(), ["variable"] * 2),
     "negated sort": (lambda x: (-jnp.sort(-x))[:2].sum(), ["variable"]),
@@ -66,9 +67,23 @@ UNTOUCHED = {
     "curved argument": lambda u: jnp.abs(u**2 - 9),
 }
 
+LIMITED = {
+    "weighted": (lambda x: W * jnp.abs(A @ x - 1) - x, ["set"]),
+    "joined": (lambda x: jnp.r_[x[:2], jnp.abs(matrix(x)).ravel() / 2 - 1, norm(x) - 3], ["set"] * 2),
+    "tree": (lambda x: {"b": norm(A @ x, np.inf) - 1, "a": (x @ x - 9, -1 - x.min())}, ["set"] * 2),
+    "open": (lambda x: norm(matrix(x), axis=1) - np.array([np.inf, 1]), ["set"]),
+    "spectra": (lambda x: (eigvalsh(symmetric(x))[-1] - 1, norm(matrix(x), 2) - x[0]), ["set"] * 2),
+    "scan": (lambda x: lax.scan(lambda s, u: (s + u, norm(s) - 2), W[:2], x.reshape(3, 2))[1], ["set"]),
+    "two in a row": (lambda x: jnp.abs(x[:3]) + jnp.abs(x[3:]) - 1, ["set", "variable"]),
+    "used twice": (lambda x: ((size := jnp.abs(x)) - 1, size.sum() - 2), ["variable"]),
+    "repeated": (lambda x: norm(x) - W, ["variable"]),
+    "reordered": (lambda x: jnp.abs(matrix(x)).T - 1, ["variable"]),
+    "curved": (lambda x: norm(x) + x @ x - 1, ["variable"]),
+}
 
-def roles(problem):
-    return [kink.role for kink in problem._kinks["objective"].kinks if kink.kind != "same"]
+
+def roles(problem, function="objective"):
+    return [kink.role for kink in problem._kinks[function].kinks if kink.kind != "same"]
 
 
 @pytest.mark.parametrize("name", KINKED)
@@ -84,6 +99,23 @@ def test_the_lifted_problem_is_smooth_and_agrees_with_the_function(name):
         return form.total(form.x0, form.rows(form.x0)), fn(problem.x0)
 
     assert_allclose(*measured(problem), rtol=1e-12)
+
+
+@pytest.mark.parametrize("name", LIMITED)
+def test_a_limited_kink_leaves_the_same_points_feasible(name):
+    fn, expected = LIMITED[name]
+    assert roles(pds.Problem(None, np.zeros(6), inequality=fn), "inequality") == expected
+
+    @jax.jit
+    def excess(x, margin):
+        """The largest row is raised or lowered to `margin`."""
+        worst = jnp.stack([jnp.max(rows) for rows in jax.tree.leaves(fn(x))]).max()
+        shifted = lambda x: jax.tree.map(lambda rows: rows + (margin - worst), fn(x))
+        form = StandardForm(lifting_of(pds.Problem(None, x, inequality=shifted), True).problem)
+        return jnp.abs(form.violation(form.rows(form.x0))).max()
+
+    for x in np.random.default_rng(1).normal(size=(3, 6)):
+        assert excess(x, -1e-3) < 1e-12 and excess(x, 1e-3) > 1e-5
 
 
 @pytest.mark.parametrize("name", UNTOUCHED)

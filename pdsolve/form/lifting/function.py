@@ -11,6 +11,7 @@ from jax import Array
 from pdsolve.form.lifting.epigraphs import EPIGRAPHS, Rows, symmetry
 from pdsolve.linalg.determinant import log_determinant
 from pdsolve.model.kinked import Kinked
+from pdsolve.model.problem import Problem
 from pdsolve.tracing.arrays import PyTree, finite_part
 from pdsolve.tracing.kinks.finding import Kink
 from pdsolve.tracing.kinks.graph import Swap, graph_of
@@ -22,73 +23,90 @@ _Value = Callable[[Kink, Array, Any], Array]  # a kink's value, from its argumen
 
 
 class LiftedFunction:
-    """In it, each kink is its new variable, or zero if it has become a term.
+    """In it, each kink is its new variable, or zero if it has become a term or a set.
 
     Attributes:
         variables: the kinks that have new variables.
         terms: those that have become terms.
+        first: the new variables at the problem's start.
+        weights: what the terms are multiplied by.
     """
 
-    def __init__(self, fn: Traced, kinked: Kinked, extra_arguments: tuple[PyTree, ...], dtype: Any) -> None:
-        self.fn, self.graph, self._extra, self.dtype = fn, graph_of(fn.program), extra_arguments, dtype
+    def __init__(self, fn: Traced, kinked: Kinked, problem: Problem) -> None:
+        self.fn, self.graph, self._extra, self.dtype = fn, graph_of(fn.program), problem._extra, problem.dtype
         self.kinks = [kink for kink in kinked.kinks if kink.role not in ("left", "smooth")]
         self.variables = [kink for kink in self.kinks if kink.role.endswith("variable")]
         self.terms = [kink for kink in self.kinks if kink.role in ("penalty", "regularizer")]
+        self.x0, self.first = problem.x0, self.start(problem.x0)
+        self.weights = self._weigh(partial(self._run, self.x0, _lifted), self.terms)[0] if self.terms else {}
+
+    def _evaluate(
+        self,
+        x: PyTree,
+        given: Extra,
+        slots: Sequence[int],
+        kinks: Sequence[Kink],
+        value: _Value | None = None,
+    ) -> tuple[list[Array], dict[int, Array]]:
+        """The values of some slots, and the arguments of some kinks."""
+
+        def make(kink: Kink, values: Mapping[int, Any], own: Any) -> tuple[Array, Array]:
+            u = kink.argument(self.graph, values)
+            return kink.result(self.graph, (value or _lifted)(kink, u, own)), u.astype(self.dtype)
+
+        swaps = {k.slot: Swap(k.operands, partial(make, k), given.get(k.slot, ())) for k in self.kinks}
+        return self.graph.run(self._inputs(x), swaps, slots, [kink.slot for kink in kinks])
 
     def _inputs(self, x: PyTree) -> list[Any]:
         leaves = self.fn.in_tree.flatten_up_to((x, *self._extra))
         avals = [self.graph.avals[slot] for slot in self.graph.arguments]
         return [*self.fn.captured, *(jnp.asarray(leaf, aval.dtype) for leaf, aval in zip(leaves, avals))]
 
-    def _swaps(self, value: _Value, given: Mapping[int, Any]) -> dict[int, Swap]:
-        def make(kink: Kink, values: Mapping[int, Any], own: Any) -> tuple[Array, Array]:
-            u = kink.argument(self.graph, values)
-            return kink.result(self.graph, value(kink, u, own)), u
+    def _run(self, x: PyTree, value: _Value, given: Extra) -> PyTree:
+        return self.fn.out_tree.unflatten(self._evaluate(x, given, self.graph.results, [], value)[0])
 
-        return {k.slot: Swap(k.operands, partial(make, k), given.get(k.slot, ())) for k in self.kinks}
+    def _weigh(self, fn: Callable[[Extra], PyTree], kinks: Sequence[Kink]) -> tuple[dict[int, Array], PyTree]:
+        """The slopes of the sum of `fn` in these kinks, and its value, at the start."""
+        u, axes = self._shapes(kinks), {"abs": 0, "eigen": 2, "singular": 2}
+        zeros = {
+            k.slot: jnp.zeros(u[k.slot][: len(u[k.slot]) - axes.get(k.kind, 1)], self.dtype) for k in kinks
+        }
+        value, pull = jax.vjp(lambda own: fn(self.first | {slot: (v,) for slot, v in own.items()}), zeros)
+        return pull(jax.tree.map(jnp.ones_like, value))[0], value
 
-    def _run(self, x: PyTree, value: _Value, given: Mapping[int, Any]) -> PyTree:
-        return self.fn.out_tree.unflatten(
-            self.graph.run(self._inputs(x), self._swaps(value, given), self.graph.results, [])[0]
-        )
-
-    def _arguments(
-        self, x: PyTree, value: _Value, given: Mapping[int, Any], kinks: Sequence[Kink]
-    ) -> dict[int, Array]:
-        found = self.graph.run(self._inputs(x), self._swaps(value, given), [], [kink.slot for kink in kinks])[
-            1
-        ]
-        return {slot: u.astype(self.dtype) for slot, u in found.items()}
+    def _shapes(self, kinks: Sequence[Kink]) -> dict[int, tuple[int, ...]]:
+        found = jax.eval_shape(lambda: self.arguments(self.x0, self.first, kinks))
+        return {slot: u.shape for slot, u in found.items()}
 
     def __call__(self, x: PyTree, extra: Extra) -> PyTree:
         return self._run(x, _lifted, extra)
 
-    def argument(self, kink: Kink, x: PyTree, extra: Extra) -> Array:
-        return self._arguments(x, _lifted, extra, [kink])[kink.slot]
+    def arguments(self, x: PyTree, extra: Extra, kinks: Sequence[Kink]) -> dict[int, Array]:
+        return self._evaluate(x, extra, [], kinks)[1]
 
     def rows(self, x: PyTree, extra: Extra) -> Rows:
-        """What ties the new variables to their kinks."""
+        """What ties the new variables to their kinks, unless a set within the kink does."""
         matrices = [kink for kink in self.kinks if kink.kind == "logdet"]
-        u = self._arguments(x, _lifted, extra, self.variables + matrices)
-        found = [EPIGRAPHS[k.kind].rows(u[k.slot], k.count, *extra[k.slot]) for k in self.variables]
+        homes = {kink.home for kink in self.kinks if kink.role == "set"}
+        tied = [kink for kink in self.variables if kink.operands[0] not in homes]
+        u = self.arguments(x, extra, tied + matrices)
+        found = [EPIGRAPHS[k.kind].rows(u[k.slot], k.count, *extra[k.slot]) for k in tied]
         return [part for parts in found + [symmetry(u[k.slot]) for k in matrices] for part in parts]
+
+    def written_multipliers(self, of_value: PyTree, of_rows: list[Array]) -> PyTree:
+        """The multipliers of the user's rows, from those of the value and of `rows`."""
+        return of_value
+
+    def value_multipliers(self, written: PyTree) -> PyTree:
+        """Those of the value, from those of the user's rows."""
+        return written
 
     def start(self, x: PyTree) -> Extra:
         """The new variables, equal to their kinks at x."""
-        u = self._arguments(x, _exact, {}, self.variables)
+        u = self._evaluate(x, {}, [], self.variables, _exact)[1]
         start = lambda kink, u: (_exact(kink, u, ()), *EPIGRAPHS[kink.kind].helpers(u, kink.count))
-        return jax.tree.map(finite_part, {kink.slot: start(kink, u[kink.slot]) for kink in self.variables})
-
-    def weights(self, x: PyTree, extra: Extra) -> dict[int, Array]:
-        """What an objective multiplies each of its terms by."""
-        shapes = jax.eval_shape(lambda: self._arguments(x, _lifted, extra, self.terms))
-        axes = {"abs": 0, "singular": 2}
-        zeros = {
-            k.slot: jnp.zeros(shapes[k.slot].shape[: shapes[k.slot].ndim - axes.get(k.kind, 1)], self.dtype)
-            for k in self.terms
-        }
-        value = lambda kink, u, own: _lifted(kink, u, own) + (own if kink in self.terms else 0)
-        return jax.grad(lambda terms: jnp.sum(self._run(x, value, extra | terms)))(zeros)
+        found = {kink.slot: start(kink, u[kink.slot]) for kink in self.variables}
+        return jax.lax.stop_gradient(jax.tree.map(finite_part, found))
 
     def written_and_raised(self, x: PyTree, extra: Extra) -> tuple[PyTree, PyTree]:
         """The user's function, and its value where no kink is less than its variable."""
@@ -128,4 +146,5 @@ def _lifted(kink: Kink, u: Array, own: Any) -> Array:
     if kink.role == "rewritten":
         return _exact(kink, u, own)
     # The larger of a pair is the second, and a hinge of their difference.
-    return u[..., 1] if kink.kind in ("max", "where") else jnp.zeros_like(_exact(kink, u, own))
+    is_hinge = kink.role == "penalty" and kink.kind in ("max", "where")
+    return sum(own, u[..., 1] if is_hinge else jnp.zeros_like(_exact(kink, u, own)))

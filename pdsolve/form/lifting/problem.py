@@ -6,11 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.tree_util import Partial
 
 from pdsolve.form.lifting.epigraphs import Rows
 from pdsolve.form.lifting.function import Extra, LiftedFunction
+from pdsolve.form.lifting.limits import LimitingFunction
 from pdsolve.model.arguments import as_list
 from pdsolve.model.problem import Problem
 from pdsolve.model.prox import L1, L2, Hinge, Nuclear
@@ -28,23 +29,19 @@ class LiftedProblem:
 
     Attributes:
         functions: those with kinks to lift, by name.
-        weights: of the kinks that became terms.
     """
 
     def __init__(self, original: Problem) -> None:
         self.original = original
-        self.functions = {
-            name: LiftedFunction(
-                kinked.traced(getattr(original, name)), kinked, original._extra, original.dtype
-            )
-            for name, kinked in original._kinks.items()
-            if kinked.is_lifted
-        }
-        start, objective = (original.x0, self.start(original.x0)), self.functions.get("objective")
-        terms = objective.terms if objective else []
-        self.weights = objective.weights(start[0], start[1]["objective"]) if objective and terms else {}
+        self.functions: dict[str, LiftedFunction] = {}
+        for name in ("objective", "inequality"):
+            if (kinked := original._kinks.get(name)) and kinked.is_lifted:
+                kind = LimitingFunction if any(k.role == "set" for k in kinked.kinks) else LiftedFunction
+                self.functions[name] = kind(kinked.traced(getattr(original, name)), kinked, original)
+        start = original.x0, {name: function.first for name, function in self.functions.items()}
+        terms = self.functions["objective"].terms if "objective" in self.functions else []
 
-        sets: list[Any] = []
+        self._sets = sets = list[Any]()
         jax.eval_shape(lambda: sets.extend(term for _, term in self._rows(start)))
         within = [(partial(self._rows_at, [k]), term) for k, term in enumerate(sets) if term]
         own = partial(self._rows_at, [k for k, term in enumerate(sets) if not term])
@@ -66,7 +63,20 @@ class LiftedProblem:
 
     def start(self, x: PyTree) -> dict[str, Extra]:
         """The new variables, equal to their kinks at x."""
-        return lax.stop_gradient({name: function.start(x) for name, function in self.functions.items()})
+        return {name: function.start(x) for name, function in self.functions.items()}
+
+    def written_inequality(self, rows: Any) -> PyTree:
+        """The multipliers of the user's inequality, from those of all of the problem's `rows`."""
+        function, (kept, own) = self.functions.get("inequality"), rows.inequality
+        if function is None:
+            return kept
+        own, within = iter(own), iter(rows.within[len(as_list(self.original.within)) :])
+        return function.written_multipliers(kept, [next(within)[0] if s else next(own) for s in self._sets])
+
+    def kept_inequality(self, given: PyTree) -> PyTree:
+        """Of the multipliers of the user's inequality, those whose rows the problem has."""
+        function = self.functions.get("inequality")
+        return function.value_multipliers(given) if function else given
 
     def _floors(self, extra: dict[str, Extra]) -> Any:
         """A power of a new variable needs it to keep its kink's sign."""
@@ -96,22 +106,22 @@ class LiftedProblem:
         return [rows for place, (rows, _) in enumerate(self._rows(v)) if place in places]
 
     def _argument(self, kink: Kink, v: Variables) -> Array:
-        u = self.functions["objective"].argument(kink, v[0], v[1]["objective"])
+        u = self.functions["objective"].arguments(v[0], v[1]["objective"], [kink])[kink.slot]
         return u[..., 0] - u[..., 1] if _TERMS[kink.kind] is Hinge else u
 
     def _term(self, kink: Kink) -> Any:
-        weight = self.weights[kink.slot]
+        weight = self.functions["objective"].weights[kink.slot]
         return _TERMS[kink.kind](jnp.where(weight < 0, 0, weight))
 
     def _regularizer(self, terms: list[Kink], start: Variables) -> list[Any]:
         regularizer: list[Any] = [*self.original.regularizer]
         for kink in terms:
-            if kink.leaf is not None:
-                weight, earlier = self._term(kink).weight, regularizer[kink.leaf]
+            if kink.role == "regularizer":
+                weight, earlier = self._term(kink).weight, regularizer[kink.home]
                 if kink.kind == "abs":  # each entry is a multiple of one variable, which takes on its weight
                     factors, pull = jax.vjp(partial(self._argument, kink), jax.tree.map(jnp.ones_like, start))
-                    weight = jax.tree.leaves(pull(weight * jnp.sign(factors)))[kink.leaf]
-                regularizer[kink.leaf] = _TERMS[kink.kind](weight + (earlier.weight if earlier else 0))
+                    weight = jax.tree.leaves(pull(weight * jnp.sign(factors)))[kink.home]
+                regularizer[kink.home] = _TERMS[kink.kind](weight + (earlier.weight if earlier else 0))
         return regularizer
 
 

@@ -50,33 +50,39 @@ class _Lifted(Lifting):
         self.original, self.lifted = original, LiftedProblem(original)
         self.problem = self.lifted.problem
 
-    def _parts(self, rows: Any) -> tuple[list[Any], Any]:
-        """The user's multipliers of four kinds and of the bounds, and the others."""
-        theirs, others = [rows.inequality[0], rows.equality], [rows.inequality[1]]
+    def _theirs(self, rows: Any) -> list[Any]:
+        """The user's multipliers of four kinds and of the bounds."""
+        theirs = [self.lifted.written_inequality(rows), rows.equality]
         for given, found in (self.original.within, rows.within), (self.original.penalty, rows.penalty):
-            count = len(arguments.as_list(given))
-            theirs.append(found[:count] if isinstance(given, list) else found[0] if given else None)
-            others.append(found[count:])
-        return [*theirs, rows.bounds[0]], others
+            theirs.append(found[: len(given)] if isinstance(given, list) else found[0] if given else None)
+        return [*theirs, rows.bounds[0]]
+
+    def _others(self, inequality: Any, within: list[Any], penalty: list[Any], bounds: Any) -> list[Any]:
+        """Of the lifted problem's multipliers, those of the new rows and variables."""
+        new = lambda given, found: found[len(arguments.as_list(given)) :]
+        return [
+            inequality[1],
+            new(self.original.within, within),
+            new(self.original.penalty, penalty),
+            bounds[1],
+        ]
 
     def down(self, solution: Solution) -> Solution:
-        theirs, others = self._parts(solution.multipliers)
-        hidden = {_X: self._flat(solution.x[1]), _Y: self._flat([others, solution.multipliers.bounds[1]])}
+        y = solution.multipliers
+        hidden = {_X: self._flat(solution.x[1]), _Y: self._flat(self._others(y.inequality, *y[2:]))}
         return solution.replace(
             x=solution.x[0],
-            multipliers=Multipliers(*theirs),
-            certificate=Certificate._make([*self._parts(solution.certificate)[0], solution.certificate.x[0]]),
+            multipliers=Multipliers(*self._theirs(y)),
+            certificate=Certificate._make([*self._theirs(solution.certificate), solution.certificate.x[0]]),
             state=solution.state._replace(memory=solution.state.memory | hidden),
         )
 
     def up(self, solution: Solution) -> Solution:
         problem, memory, theirs = self.problem, dict(solution.state.memory), solution.multipliers
         shapes = lambda fn: jax.eval_shape(fn, problem.x0)
-        pairs = ([shapes(fn) for fn, _ in kind] for kind in (problem.within, problem.penalty))
-        _, new_rows = self._parts(Multipliers(shapes(problem.inequality), None, *pairs, problem.x0))  # type: ignore[call-arg]
-        ((inequality, within, penalty), bounds), _ = self._recalled(
-            memory.pop(_Y, None), [new_rows, problem.x0[1]]
-        )
+        within, penalty = ([shapes(fn) for fn, _ in kind] for kind in (problem.within, problem.penalty))
+        others = self._others(shapes(problem.inequality), within, penalty, problem.x0)
+        (inequality, within, penalty, bounds), _ = self._recalled(memory.pop(_Y, None), others)
         extra, fits = self._recalled(memory.pop(_X, None), problem.x0[1])
         x = arguments.like(solution.x, self.original.x0)
         if x is not None:  # or else the start is about to be refused
@@ -87,9 +93,8 @@ class _Lifted(Lifting):
         listed = lambda given, found: found if isinstance(given, list) else [found] * bool(given)
         within = listed(self.original.within, theirs.within) + within
         penalty = listed(self.original.penalty, theirs.penalty) + penalty
-        rows = Multipliers(
-            [theirs.inequality, inequality], theirs.equality, within, penalty, (theirs.bounds, bounds)
-        )
+        inequality = [self.lifted.kept_inequality(theirs.inequality), inequality]
+        rows = Multipliers(inequality, theirs.equality, within, penalty, (theirs.bounds, bounds))
         return solution.replace(
             x=(solution.x if x is None else x, extra),
             multipliers=rows,
@@ -109,16 +114,14 @@ class _Lifted(Lifting):
         size = lambda v: largest(self._flat(v))
         far = divide(1e3 * (1 + size(solution.x)), size(solution.certificate.x))
         x, extra = jax.tree.map(lambda v, ray: v + far * ray, solution.x, solution.certificate.x)
-        faults, objective = (
-            [(weight < 0).any() for weight in self.lifted.weights.values()],
-            solution.objective,
-        )
+        faults, objective = list[Array](), solution.objective
         for name, function in self.lifted.functions.items():
             written, raised = map(self._flat, function.written_and_raised(x, extra[name]))
             allowed = raised if name == "objective" else jnp.maximum(raised, 0)
             faults += [
                 jnp.any(written > allowed + tol * (jnp.abs(written) + jnp.abs(raised))),
                 ~function.chooses_as_read(x),
+                *((weight < 0).any() for weight in function.weights.values()),
             ]
             if name == "objective":
                 objective = jnp.where(far > 0, objective, self._total(x, written[0]))

@@ -28,9 +28,9 @@ class Kink(NamedTuple):
     Attributes:
         operands: the slots that u is made of.
         form: how it is made of them.
-        role: what the solver makes of it: "regularizer", "penalty", "variable", "bounded variable" or
-            "rewritten". Otherwise it is "smooth", or "left" for the `reason` given.
-        leaf: the variable that a regularizer acts on.
+        role: what the solver makes of it: "regularizer", "penalty", "set", "variable", "bounded variable"
+            or "rewritten". Otherwise it is "smooth", or "left" for the `reason` given.
+        home: the variable that a regularizer acts on, or the slot of the rows that a set stands for.
     """
 
     slot: int
@@ -41,7 +41,7 @@ class Kink(NamedTuple):
     count: Any = 1  # type: ignore[assignment]
     role: str = "left"
     reason: str = ""
-    leaf: int | None = None
+    home: int = -1
 
     def argument(self, graph: Graph, values: Mapping[int, Any]) -> Array:
         """`bend * u`. A "where" has a third entry, which is positive where the first is chosen."""

@@ -17,6 +17,7 @@ from pdsolve.tracing.arrays import full_precision, is_traced, probe
 from pdsolve.tracing.kinks import signs
 from pdsolve.tracing.kinks.finding import Kink, find
 from pdsolve.tracing.kinks.graph import SUSPECTS, Graph, Swap, graph_of, names_in
+from pdsolve.tracing.kinks.limits import limited
 from pdsolve.tracing.kinks.signs import BLOCKED, CURVED, DOWN, NESTED, SHARP, UP, Facts, Use
 from pdsolve.tracing.program import Program
 from pdsolve.tracing.structure import ELEMENTWISE, REARRANGING
@@ -64,8 +65,10 @@ def read(
             break
         reasons |= {slot: why for slot, why in objections.items() if why}
     left = [kinks[slot]._replace(bend=1, reason=why) for slot, why in reasons.items() if slot in uses]
-    placed = [_placed(facts, kink, uses[slot], degrees, homes) for slot, kink in live.items()]
-    return tuple(sorted(left + placed, key=lambda kink: list(kinks).index(kink.slot)))
+    placed = {slot: _placed(facts, kink, uses[slot], degrees, homes) for slot, kink in live.items()}
+    for slot, home in limited(graph, placed, degrees, graph.results if homes is None else ()).items():
+        placed[slot] = placed[slot]._replace(role="set", home=home)
+    return tuple(sorted([*left, *placed.values()], key=lambda kink: list(kinks).index(kink.slot)))
 
 
 def _uses(facts: Facts, taken: dict[int, Kink]) -> dict[int, Use]:
@@ -162,7 +165,7 @@ def _placed(facts: Facts, kink: Kink, use: Use, degrees: dict[int, int], homes: 
         and not facts.graph.turns[kink.slot]
     ):
         homes[leaf] = kink.kind
-        return kink._replace(role="regularizer", leaf=leaf)
+        return kink._replace(role="regularizer", home=leaf)
     return kink._replace(role="penalty")
 
 

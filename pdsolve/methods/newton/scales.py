@@ -1,9 +1,10 @@
 """Guesses how large the variables and multipliers are, so that no step depends on the user's units."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from pdsolve.form.standard import StandardForm
@@ -14,6 +15,7 @@ from pdsolve.model.sets import SecondOrderCone
 from pdsolve.tracing.arrays import divide, positive_or
 
 _PASSES = 3
+_NOISE = 1e-6  # an entry below this share of both its row and its column may be a rounded zero
 _MOST_ENTRIES = 2**26  # of a Jacobian that is formed only to be equilibrated
 
 
@@ -51,13 +53,15 @@ def _geometric_units(local: Local) -> Array:
     form, J = local.form, local.jacobian
     n, m = jnp.ones(form.n, form.dtype), jnp.ones(form.m, form.dtype)
     like: Callable[[Array], Operator] = Matrix
+    at: Any = np.s_[:, None], np.s_[:]
     if isinstance(J, SparseMatrix):
-        values, like = J.values, lambda values: J._with(values=values)
+        values, like, at = J.values, lambda values: J._with(values=values), (J.rows, J.columns)
     elif local.model.constants is not None and 0 < form.m * form.n <= _MOST_ENTRIES:
         values = J.matrix if isinstance(J, Matrix) else matrix_of(J.transposed, form.m, form.dtype)
     else:
         return n
-    is_entry = (values != 0) & jnp.isfinite(values)
+    of_rows, of_columns = like(values).row_squares(n), like(values).column_squares(m)
+    is_entry = (values**2 > _NOISE**2 * jnp.minimum(of_rows[at[0]], of_columns[at[1]])) & jnp.isfinite(values)
     marks, logs = like(is_entry.astype(form.dtype)), like(jnp.where(is_entry, jnp.log(jnp.abs(values)), 0))
     by_row = logs.apply(n), _by_cone(form, marks.apply(n))
     by_column = logs.transposed(m), marks.transposed(m)

@@ -42,6 +42,24 @@ def test_every_cone_in_one_problem(linear_solver):
     assert_allclose(solution.objective, least, rtol=1e-5)
 
 
+def test_a_rounded_zero_in_the_matrix_costs_no_steps():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(4, 15)) * (rng.uniform(size=(4, 15)) < 0.6)
+
+    def steps(matrix):
+        equality = lambda x: matrix @ x.ravel() - A.sum(1)
+        cones = (lambda x: x, sets.SecondOrderCone())
+        problem = pds.Problem(lambda x: x[:, 2].sum(), np.zeros((5, 3)), equality=equality, within=cones)
+        return solved(problem, pds.NewtonALM()).steps
+
+    assert steps(np.where(A == 0, 1e-17, A)) == steps(A)
+
+
+def test_a_chain_of_small_cones_gets_sparse_factors():
+    links = lambda p: jnp.linalg.norm(jnp.diff(p, axis=0), axis=1) - 1
+    assert "sparse factors" in pds.describe(pds.Problem(jnp.sum, np.zeros((50, 2)), inequality=links))
+
+
 def test_an_infeasible_matrix_inequality_is_proved_so():
     matrix = lambda x: jnp.array([[x[0], 2 + x[1]], [2 + x[1], 1 - x[0]]])
     problem = pds.Problem(jnp.sum, np.zeros(2), within=(matrix, sets.PSDCone()), bounds=(-1, 1))

@@ -20,7 +20,7 @@ _PER_ENTRY = 800  # the work of a step's products and its assembly
 def dense_work(form: StandardForm) -> float:
     """About the time of a step with dense factors, in multiply-adds of a large matrix product."""
     n, products = form.n, form.objective_structure.cost + form.rows_structure.cost
-    return n**3 / 4 + n * min(form.m * n, PROGRAM * products) + 100 * n**2
+    return n**3 / 4 + n * min(form.m * n, PROGRAM * products) + 350 * n * (n + form.m)
 
 
 def plan_for(outline: Outline, *, required: bool) -> SparsePlan | None:

@@ -59,8 +59,11 @@ def enlarged(
     )
 
 
-def with_open_chains(old: StandardForm) -> StandardForm:
-    """With the states of long recursions and sums as variables, and their links as equalities."""
+def with_open_chains(old: StandardForm) -> tuple[StandardForm, Callable[[Array], list[Array]]]:
+    """With the states of long recursions and sums as variables, and their links as equalities.
+
+    The second result gives those states for an old x.
+    """
     plain = StandardForm(old.problem)  # with nothing hoisted, a chain that functions share is seen as one
     blocks = {
         block.start: block
@@ -70,7 +73,7 @@ def with_open_chains(old: StandardForm) -> StandardForm:
     functions = lambda x: (plain.objective(x), {k: plain.block_rows(block, x) for k, block in blocks.items()})
     opened = Opened(functions, old.x0)
     if not opened.states:
-        return old
+        return old, lambda x: []
     part = lambda pick: pruned(lambda x, new: pick(*opened(x, new)))
 
     def block_rows(block: RowBlock, x: Array, new: Any) -> Array:
@@ -80,4 +83,4 @@ def with_open_chains(old: StandardForm) -> StandardForm:
 
     objective, links = part(lambda values, _: values[0]), part(lambda _, links: links)
     states = [jnp.zeros(state.shape, state.dtype) for state in opened.states]
-    return enlarged(old, states, objective, block_rows, [(links, Box(0.0, 0.0))], {})
+    return enlarged(old, states, objective, block_rows, [(links, Box(0.0, 0.0))], {}), opened.states_at

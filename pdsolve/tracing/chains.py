@@ -6,6 +6,7 @@ Likewise the square of a few long sums, as in a factor model of risk, couples al
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -92,6 +93,25 @@ class Opened:
             values.update(zip(op.outputs, outputs))
             links += [state - implied for state, implied in zip(given, following)]
         return self._structure.unflatten([values[slot] for slot in self._program.results]), links
+
+    def states_at(self, x: Array) -> list[Array]:
+        """Those at which all links are zero."""
+        values, states = run(self._program.ops, self._program.slots(self._data, [x])), list[Array]()
+        for op in (self._program.ops[index] for index in self._opened):
+            if op.name == "scan":
+                states += self._carries(op, [values[slot] for slot in op.inputs])
+            elif op.name == "cumsum":
+                states.append(jnp.moveaxis(values[op.outputs[0]], op.params["axis"], 0))
+            else:
+                states.append(values[op.outputs[0]])
+        return states
+
+    def _carries(self, op: Op, operands: list[Array]) -> list[Array]:
+        shared, carried = scan_counts(op, *self._program.types(op))
+        body = partial(jaxpr_as_fun(op.params["jaxpr"]), *operands[:shared])
+        turn = lambda carry, own: (body(*carry, *own)[:carried],) * 2
+        firsts, stacked = operands[shared : shared + carried], operands[shared + carried :]
+        return lax.scan(turn, firsts, stacked, op.params["length"], op.params["reverse"])[1]
 
     def _scan(
         self, op: Op, operands: list[Array], states: Sequence[Array]

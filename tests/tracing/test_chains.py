@@ -37,7 +37,10 @@ def test_the_value_is_the_functions_where_the_links_hold(fn):
     links = lambda states: jnp.concatenate([link.ravel() for link in opened(X, unravel(states))[1]])
     matrix = jax.jacfwd(links)(zeros)
     assert (matrix != 0).sum(1).max() <= 3
-    assert_allclose(opened(X, unravel(np.linalg.solve(matrix, -links(zeros))))[0], fn(X), atol=1e-9)
+    states = unravel(np.linalg.solve(matrix, -links(zeros)))
+    assert_allclose(opened(X, states)[0], fn(X), atol=1e-9)
+    for found, expected in zip(opened.states_at(X), states, strict=True):
+        assert_allclose(found, expected, atol=1e-9)
 
 
 @pytest.mark.parametrize(

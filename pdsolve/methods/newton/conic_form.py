@@ -104,7 +104,8 @@ class ConicForm:
 
     def __init__(self, original: StandardForm, *, restate: bool = True, chains: bool = False) -> None:
         self.original = original
-        self.base = self.form = with_open_chains(original) if chains else original
+        self.base, self._states_at = with_open_chains(original) if chains else (original, lambda x: [])
+        self.form = self.base
         places = [(s, True) for s in self.base.row_terms.segments]
         places += [(s, False) for s in self.base.regularizer.segments]
         found = [(s, is_row, _recipe(s, is_row=is_row)) for s, is_row in places]
@@ -130,9 +131,10 @@ class ConicForm:
         )
 
     def extended(self, point: Point) -> Point:
-        """With zeros for the new variables and rows."""
+        """With the chains' states, which show how far they drift, and zeros for all else that is new."""
+        x = join([point.x, *map(jnp.ravel, self._states_at(point.x))], point.x.dtype)
         pad = lambda v, size: jnp.pad(v, (0, size - v.size)) if size > v.size else v
-        return Point(pad(point.x, self.form.n), pad(point.y, self.form.m))
+        return Point(pad(x, self.form.n), pad(point.y, self.form.m))
 
     def restricted(self, point: Point) -> Point:
         """The original's variables, and its rows' multipliers with the pull of the new rows on them."""

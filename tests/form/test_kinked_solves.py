@@ -95,6 +95,15 @@ def test_kinks_with_helpers_agree_with_clarabel():
     assert_allclose(solved(problem, pds.NewtonALM()).objective, least, rtol=1e-5)
 
 
+def test_a_matrix_that_is_symmetric_but_for_rounding_is_not_constrained():
+    """The best design for a parabola has a third of its trials at each end and in the middle."""
+    V = np.linspace(-1, 1, 9)[:, None] ** np.arange(3)
+    outer = V[:, :, None] * V[:, None] * (1 + 1e-15 * np.random.default_rng(0).normal(size=(9, 3, 3)))
+    volume = lambda w: -jnp.linalg.slogdet(jnp.tensordot(w, outer, 1))[1]
+    problem = pds.Problem(volume, np.ones(9) / 9, equality=lambda w: w.sum() - 1, bounds=(0, None))
+    assert_allclose(solved(problem, pds.NewtonALM()).x, (np.arange(9) % 4 == 0) / 3, atol=1e-5)
+
+
 def test_a_failed_solve_names_the_kink_that_was_left():
     problem = pds.Problem(lambda x: jnp.abs(jnp.exp(x) - 2).sum(), np.zeros(1))
     unsolved(problem, pds.RescaledLALM(), max_steps=24, warning="abs .* test_kinked_solves.py:.* not affine")

@@ -13,7 +13,8 @@ from pdsolve import sets
 from pdsolve.form.standard import StandardForm
 from pdsolve.methods.newton import attempts
 from pdsolve.methods.newton.cones.symmetric import SecondOrder
-from pdsolve.methods.newton.system import Model
+from pdsolve.methods.newton.scales import scales_at
+from pdsolve.methods.newton.system import Local, Model, constants_of
 
 
 @pytest.mark.parametrize("linear_solver", [long("dense"), "sparse"])
@@ -42,17 +43,16 @@ def test_every_cone_in_one_problem(linear_solver):
     assert_allclose(solution.objective, least, rtol=1e-5)
 
 
-def test_a_rounded_zero_in_the_matrix_costs_no_steps():
+def test_a_rounded_zero_in_the_matrix_does_not_change_the_scales():
     rng = np.random.default_rng(0)
-    A = rng.normal(size=(4, 15)) * (rng.uniform(size=(4, 15)) < 0.6)
+    A = rng.normal(size=(4, 15)) * (rng.uniform(size=(4, 15)) < 0.8)
 
-    def steps(matrix):
-        equality = lambda x: matrix @ x.ravel() - A.sum(1)
-        cones = (lambda x: x, sets.SecondOrderCone())
-        problem = pds.Problem(lambda x: x[:, 2].sum(), np.zeros((5, 3)), equality=equality, within=cones)
-        return solved(problem, pds.NewtonALM()).steps
+    @jax.jit
+    def sizes(matrix):
+        form = StandardForm(pds.Problem(jnp.sum, np.zeros(15), equality=lambda x: matrix @ x - 1))
+        return scales_at(Local(Model(form, constants_of(form, None), None), form.x0, jnp.zeros(4)), form.x0)
 
-    assert steps(np.where(A == 0, 1e-17, A)) == steps(A)
+    assert_allclose(sizes(np.where(A == 0, 1e-17, A)).variable, sizes(A).variable, rtol=1e-9)
 
 
 def test_a_chain_of_small_cones_gets_sparse_factors():

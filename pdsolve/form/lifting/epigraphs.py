@@ -82,9 +82,15 @@ def _power(u: Array, p: float, t: Array, shares: Array) -> Rows:
     return [(triples, PowerCone(1 / p)), (shares.sum(-1) - t, None)]
 
 
-def symmetry(u: Array) -> Rows:
+def symmetry(u: Array, may_differ: Array) -> Rows:
     row, column = np.triu_indices(u.shape[-1], 1)
-    return [((u - u.mT)[..., row, column], Box(0.0, 0.0))]
+    return [(jnp.where(may_differ, u - u.mT, 0)[..., row, column], Box(0.0, 0.0))]
+
+
+def differs_from_transpose(u: Array) -> Array:
+    """The entries that do so by more than rounding."""
+    size = jnp.sqrt(jnp.abs(u).max(-1, keepdims=True))
+    return jnp.abs(u - u.mT) > float(jnp.finfo(u.dtype).eps) ** 0.5 * size * size.mT
 
 
 _PAIR = Epigraph(lambda u, _: u[..., :2].max(-1), lambda u, _, t: _largest(u[..., :2], 1, t))

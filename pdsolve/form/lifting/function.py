@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pdsolve.form.lifting.epigraphs import EPIGRAPHS, Rows, symmetry
+from pdsolve.form.lifting.epigraphs import EPIGRAPHS, Rows, differs_from_transpose, symmetry
 from pdsolve.linalg.determinant import log_determinant
 from pdsolve.model.kinked import Kinked
 from pdsolve.model.problem import Problem
-from pdsolve.tracing.arrays import PyTree, finite_part
+from pdsolve.tracing.arrays import Layout, PyTree, finite_part, probe
 from pdsolve.tracing.kinks.finding import Kink
 from pdsolve.tracing.kinks.graph import Swap, graph_of
 from pdsolve.tracing.kinks.reading import choices
@@ -39,6 +39,8 @@ class LiftedFunction:
         self.terms = [kink for kink in self.kinks if kink.role in ("penalty", "regularizer")]
         self.x0, self.first = problem.x0, self.start(problem.x0)
         self.weights = self._weigh(partial(self._run, self.x0, _lifted), self.terms)[0] if self.terms else {}
+        self._matrices = [kink for kink in self.kinks if kink.kind == "logdet"]
+        self._may_differ = self._asymmetries() if self._matrices else {}
 
     def _evaluate(
         self,
@@ -78,6 +80,17 @@ class LiftedFunction:
         found = jax.eval_shape(lambda: self.arguments(self.x0, self.first, kinks))
         return {slot: u.shape for slot, u in found.items()}
 
+    def _asymmetries(self) -> dict[int, Array]:
+        """Where each matrix needs rows to be symmetric. Mere rounding would be scaled up and obeyed."""
+        layout = Layout(self.x0, self.dtype)
+
+        def at(seed: Array) -> dict[int, Array]:
+            """The origin shows the constant, and far points the rest."""
+            x = layout.unravel(1e9 * seed.astype(self.dtype) * probe(layout.size, self.dtype, seed))
+            return jax.tree.map(differs_from_transpose, self.arguments(x, self.first, self._matrices))
+
+        return jax.tree.map(lambda found: found.any(0), jax.lax.map(at, jnp.arange(4, dtype="u4")))
+
     def __call__(self, x: PyTree, extra: Extra) -> PyTree:
         return self._run(x, _lifted, extra)
 
@@ -86,12 +99,12 @@ class LiftedFunction:
 
     def rows(self, x: PyTree, extra: Extra) -> Rows:
         """What ties the new variables to their kinks, unless a set within the kink does."""
-        matrices = [kink for kink in self.kinks if kink.kind == "logdet"]
         homes = {kink.home for kink in self.kinks if kink.role == "set"}
         tied = [kink for kink in self.variables if kink.operands[0] not in homes]
-        u = self.arguments(x, extra, tied + matrices)
+        u = self.arguments(x, extra, tied + self._matrices)
         found = [EPIGRAPHS[k.kind].rows(u[k.slot], k.count, *extra[k.slot]) for k in tied]
-        return [part for parts in found + [symmetry(u[k.slot]) for k in matrices] for part in parts]
+        found += [symmetry(u[k.slot], self._may_differ[k.slot]) for k in self._matrices]
+        return [part for parts in found for part in parts]
 
     def written_multipliers(self, of_value: PyTree, of_rows: list[Array]) -> PyTree:
         """The multipliers of the user's rows, from those of the value and of `rows`."""

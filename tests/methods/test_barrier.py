@@ -13,6 +13,7 @@ from pdsolve import sets
 from pdsolve.form.standard import StandardForm
 from pdsolve.methods.newton import attempts
 from pdsolve.methods.newton.cones.symmetric import SecondOrder
+from pdsolve.methods.newton.factors import order_of
 from pdsolve.methods.newton.scales import scales_at
 from pdsolve.methods.newton.system import Local, Model, constants_of
 
@@ -40,6 +41,28 @@ def test_every_cone_in_one_problem(linear_solver):
     problem = pds.Problem(lambda x: cost @ x, np.zeros(8), within=within, bounds=(-1, 1))
     solution = solved(problem, pds.NewtonALM(linear_solver=linear_solver))
     assert solution.steps < 50
+    assert_allclose(solution.objective, least, rtol=1e-5)
+
+
+def test_few_rows_are_factored_in_place_of_many_variables():
+    """Some variables are free, and one equality is the sum of two others."""
+    rng, x = np.random.default_rng(0), cp.Variable(90)
+    A = rng.uniform(size=(9, 90))
+    A[0] = A[1] + A[2]
+    cost = rng.normal(size=9) @ A + rng.uniform(1, 9, 90) * (np.arange(90) >= 2)
+    b, lower = A @ rng.uniform(0, 50, 90), np.where(np.arange(90) < 2, -np.inf, 0)
+    rows = [A[:6] @ x == b[:6], cp.norm(A[6:] @ x - b[6:]) <= 20, x[2:] >= 0]
+    least = cp.Problem(cp.Minimize(cost @ x), rows).solve("CLARABEL")
+    problem = pds.Problem(
+        lambda x: cost @ x,
+        np.zeros(90),
+        equality=lambda x: A[:6] @ x - b[:6],
+        within=(lambda x: A[6:] @ x - b[6:], sets.Ball(20.0)),
+        bounds=(lower, None),
+    )
+    assert order_of(StandardForm(problem)) == 9
+    solution = solved(problem, pds.NewtonALM(linear_solver="dense"))
+    assert solution.steps < 30
     assert_allclose(solution.objective, least, rtol=1e-5)
 
 

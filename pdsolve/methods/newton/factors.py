@@ -7,18 +7,20 @@ where S is diagonal and L is the root of the rows' stiffness. The multipliers ch
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from pdsolve.form.standard import StandardForm
 from pdsolve.linalg import dense
 from pdsolve.linalg.operators import Matrix
 from pdsolve.methods.newton.stiffness import Stiffness
 from pdsolve.methods.newton.system import Local, matrix_of
 from pdsolve.tracing.arrays import select, when
 
+_FEW_VARIABLES = 50  # whose own matrix costs next to nothing
 _REFINEMENTS = 4
 _ACCURACY = 1e-4  # the share of the forces that a solve may leave unbalanced
 _UNSTABLE = 1e2 / _ACCURACY**2
@@ -33,12 +35,20 @@ class Factors(NamedTuple):
     proximal: Array
 
 
+def order_of(form: StandardForm) -> int:
+    """Of the dense matrix. Where H is diagonal and the rows are few, dx is eliminated in place of v."""
+    return form.m if form.is_separable and form.n > 2 * form.m + _FEW_VARIABLES else form.n
+
+
 def factor(local: Local, stiffness: Stiffness, diagonal: Array, shift: Array | float) -> Factors:
     """Factors with S = `diagonal`, and a proximal weight of `shift` times the diagonal of the whole."""
     plan, J = local.model.plan, local.jacobian
     if plan is not None:
         whole = local.curvature + diagonal + J.column_squares(stiffness.bound())
         return Factors(plan.inverse(local, stiffness, diagonal + shift * whole), shift * whole)
+
+    if order_of(local.form) < local.form.n:
+        return _by_rows(local, stiffness, diagonal, shift)
 
     if isinstance(J, Matrix):
         matrix = dense.gram(jax.vmap(stiffness.root, in_axes=1)(J.matrix))
@@ -51,6 +61,29 @@ def factor(local: Local, stiffness: Stiffness, diagonal: Array, shift: Array | f
     def inverse(a: Array, b: Array) -> tuple[Array, Array]:
         dx = solve(a + J.transposed(stiffness.transposed_root(b)))
         return dx, stiffness.root(J.apply(dx)) - b
+
+    return Factors(inverse, proximal)
+
+
+def _by_rows(local: Local, stiffness: Stiffness, diagonal: Array, shift: Array | float) -> Factors:
+    J, m = local.jacobian, local.form.m
+    push, pull = (
+        (lambda dx: stiffness.root(J.apply(dx))),
+        lambda v: J.transposed(stiffness.transposed_root(v)),
+    )
+    H: Any = local.hessian
+    proximal = shift * (local.curvature + diagonal + J.column_squares(stiffness.bound()))
+    root = lax.rsqrt(H.entries + local.tension + diagonal + proximal)
+    if isinstance(J, Matrix):
+        matrix = dense.gram(jax.vmap(stiffness.root, 1, 1)(J.matrix) * root)
+    else:
+        matrix = matrix_of(lambda v: push(root**2 * pull(v)), m, diagonal.dtype)
+    # Beside stiff rows that depend on each other, the identity is lost in rounding.
+    solve = dense.definite_solver(matrix + jnp.diag(1 + 4 * local.model.eps * dense.diagonal(matrix)))
+
+    def inverse(a: Array, b: Array) -> tuple[Array, Array]:
+        v = solve(push(root**2 * a) - b)
+        return root**2 * (a - pull(v)), v
 
     return Factors(inverse, proximal)
 

@@ -85,9 +85,10 @@ class NewtonALM(Method):
     terms' prox.
 
     Args:
-        linear_solver: "dense" factors an n by n matrix, "sparse" factors only the entries that the functions'
-            programs show, and "cg" uses preconditioned conjugate gradients and forms no matrix. "auto" takes
-            the cheaper of the two factorizations, and "cg" if neither fits.
+        linear_solver: "dense" factors an n by n matrix, or one for the rows if they are few and H is
+            diagonal. "sparse" factors only the entries that the functions' programs show, and "cg" uses
+            preconditioned conjugate gradients and forms no matrix. "auto" takes the cheaper of the two
+            factorizations, and "cg" if neither fits.
     """
 
     linear_solver: Literal["auto", "dense", "sparse", "cg"] = "auto"

@@ -10,17 +10,20 @@ from pdsolve.form.standard import StandardForm
 from pdsolve.linalg.sparse import entries, ldl
 from pdsolve.linalg.sparse.costs import MOST_BYTES, MOST_ENTRIES, MOST_WORK, PROGRAM, SOLVES
 from pdsolve.methods.newton.conic_form import ConicForm, has_barrier
+from pdsolve.methods.newton.factors import order_of
 from pdsolve.methods.newton.sparse import SparsePlan, places
 
 LARGEST_DENSE = 5000  # variables
 _SMALLEST_SPARSE = 150
 _PER_ENTRY = 800  # the work of a step's products and its assembly
+_PER_DENSE_ENTRY = 350  # likewise
 
 
 def dense_work(form: StandardForm) -> float:
     """About the time of a step with dense factors, in multiply-adds of a large matrix product."""
-    n, products = form.n, form.objective_structure.cost + form.rows_structure.cost
-    return n**3 / 4 + n * min(form.m * n, PROGRAM * products) + 350 * n * (n + form.m)
+    order, products = order_of(form), form.objective_structure.cost + form.rows_structure.cost
+    forming = order * min(form.m * form.n, PROGRAM * products)
+    return order**3 / 4 + forming + _PER_DENSE_ENTRY * (order + 1) * (form.n + form.m)
 
 
 def plan_for(outline: Outline, *, required: bool) -> SparsePlan | None:

@@ -158,6 +158,44 @@ class Covariance:
         return cp.sum_squares(S - d["estimate"]), [cp.diag(S) == np.diag(d["estimate"])]
 
 
+class LowPass:
+    """A filter of 30 cosines that passes the low band within 0.05, and lets the least of the high one by."""
+
+    def draw(self, rng):
+        edge, cosines = rng.uniform(0.6, 1), lambda *band: np.cos(np.outer(np.linspace(*band), np.arange(30)))
+        return {"low": cosines(0, edge, 100), "high": cosines(edge + 0.15, np.pi, 200)}
+
+    def problem(self, d):
+        ripple = lambda h: jnp.abs(d["low"] @ h - 1) - 0.05
+        return pds.Problem(lambda h: jnp.abs(d["high"] @ h).max(), jnp.zeros(30), inequality=ripple)
+
+    def twin(self, cp, d):
+        h = cp.Variable(30)
+        return cp.norm_inf(d["high"] @ h), [cp.abs(d["low"] @ h - 1) <= 0.05]
+
+
+class Turnover:
+    """100 stocks with a sample covariance of daily returns, of which at most 40% may be traded."""
+
+    def draw(self, rng):
+        returns = rng.normal(3e-4, 0.012, (250, 100)) + rng.normal(0, 0.01, (250, 1))
+        return {"risk": np.cov(returns.T), "mean": returns.mean(0), "held": rng.dirichlet(np.ones(100))}
+
+    def problem(self, d):
+        return pds.Problem(
+            lambda w: 5 * w @ d["risk"] @ w - d["mean"] @ w,
+            d["held"],
+            inequality=lambda w: jnp.abs(w - d["held"]).sum() - 0.4,
+            equality=lambda w: w.sum() - 1,
+            bounds=(0, None),
+        )
+
+    def twin(self, cp, d):
+        w = cp.Variable(100, nonneg=True)
+        cost = 5 * cp.quad_form(w, d["risk"]) - d["mean"] @ w
+        return cost, [cp.norm1(w - d["held"]) <= 0.4, cp.sum(w) == 1]
+
+
 MODELS = {
     "lasso": Lasso(),
     "median_fit": MedianFit(),
@@ -168,4 +206,6 @@ MODELS = {
     "tracking": Tracking(),
     "raking": Raking(),
     "covariance": Covariance(),
+    "low_pass": LowPass(),
+    "turnover": Turnover(),
 }

@@ -44,6 +44,18 @@ def test_every_cone_in_one_problem(linear_solver):
     assert_allclose(solution.objective, least, rtol=1e-5)
 
 
+def test_exponential_cones_give_the_softmax_to_more_digits_than_the_root_of_the_gap():
+    def shares(scores):
+        cones = (lambda x: jnp.stack([-x[1], x[0], jnp.ones(3)], -1), sets.ExponentialCone())
+        cost, total = (lambda x: x[1].sum() - scores @ x[0]), lambda x: x[0].sum() - 1
+        return pds.solve(
+            pds.Problem(cost, np.zeros((2, 3)), equality=total, within=cones), pds.NewtonALM()
+        ).x[0]
+
+    scores = 1.5 * np.random.default_rng(0).normal(size=(100, 3))
+    assert_allclose(jax.lax.map(shares, scores), jax.nn.softmax(scores), atol=5e-5)
+
+
 def test_few_rows_are_factored_in_place_of_many_variables():
     """Some variables are free, and one equality is the sum of two others."""
     rng, x = np.random.default_rng(0), cp.Variable(90)

@@ -28,6 +28,8 @@ def _longest_where(holds: Callable[[Array], Array], longest: Array, precision: f
 
 def to_boundary(path: Linearized, move: Iterate, share: Array | float) -> Lengths:
     """Lengths of at most 1 that go this share of the way to where a slack or a price leaves its cone."""
+    if path.blocks:
+        share = jnp.minimum(share, min(block.cone.longest_share for block in path.blocks))
     at, rates = path.at, (-move.slack / path.at.slack, -move.price * path.per_price)
     longest = Lengths(*(1 / jnp.maximum(share, jnp.max(rate, initial=0)) for rate in rates))
     if path.form.is_quadratic and not path.blocks:  # neither need wait for the other

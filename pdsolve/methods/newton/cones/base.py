@@ -26,9 +26,14 @@ class Scaling(NamedTuple):
 
 
 class Cone:
-    """Any number of equal cones, each in the last `axes` axes of an array."""
+    """Any number of equal cones, each in the last `axes` axes of an array.
+
+    Attributes:
+        longest_share: of the way to the boundary, that a step may go.
+    """
 
     axes: ClassVar[int] = 1
+    longest_share: ClassVar[float] = 1.0
 
     def center(self, like: Array) -> Array:
         """The point e that is central with itself as its price. The cone's degree is `e @ e`."""

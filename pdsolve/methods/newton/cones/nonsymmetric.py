@@ -42,6 +42,8 @@ def _root(fn: Callable[[Array], Array], value: Array, guess: Array) -> Array:
 class _Nonsymmetric(Cone):
     """A cone of triples with a barrier F of degree three."""
 
+    longest_share = 0.9  # any nearer, iterates leave the central path and x is only as good as the gap's root
+
     def margin(self, s: Array) -> Array:
         """Positive just inside the cone."""
         raise NotImplementedError

@@ -118,6 +118,11 @@ def test_a_limited_kink_leaves_the_same_points_feasible(name):
         assert excess(x, -1e-3) < 1e-12 and excess(x, 1e-3) > 1e-5
 
 
+def test_a_long_loop_in_python_is_read():
+    rows = lambda x: sum([x] * 1100, jnp.abs(x)) - 1
+    assert roles(pds.Problem(None, np.zeros(2), inequality=rows), "inequality") == ["set"]
+
+
 @pytest.mark.parametrize("name", UNTOUCHED)
 def test_what_lifting_would_break_is_left(name):
     problem = pds.Problem(lambda x: UNTOUCHED[name](A @ x).sum(), np.ones(6))

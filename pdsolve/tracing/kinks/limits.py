@@ -5,7 +5,7 @@ The limit is an inequality, as in `norm(u, axis=1) - most`, or the variable of a
 
 import math
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 from pdsolve.tracing.kinks.finding import Kink
 from pdsolve.tracing.kinks.graph import Graph
@@ -17,7 +17,7 @@ _HOMOGENEOUS = {"abs", "eigen", "largest", "max", "norm", "peak", "singular", "w
 
 
 def limited(
-    graph: Graph, kinks: Mapping[int, Kink], degrees: Mapping[int, int], rows: Collection[int]
+    graph: Graph, kinks: Mapping[int, Kink], degrees: Mapping[int, int], rows: Sequence[int]
 ) -> dict[int, int]:
     """For such kinks, the slot that is limited: the kink times a weight, plus an affine function.
 
@@ -32,39 +32,51 @@ def limited(
         slot for slot, k in kinks.items() if k.role == "variable" and k.kind in _HOMOGENEOUS and k.count == 1
     }
 
-    def kinks_in(slot: int) -> list[int]:
+    def terms(slot: int) -> Sequence[int]:
+        """The inputs that the slot follows entry by entry, if nothing else reads it."""
         op, kink = graph.maker.get(slot), kinks.get(slot)
-        if op is None or readers[slot] > 1 or degrees.get(slot) != 1:
-            return []
-        if kink and kink.kind != "same":
-            return [slot] if slot in free else []
+        if op is None or not is_own(slot) or (kink and kink.kind != "same"):
+            return ()
         is_link = op.name == "link" and len(op.inputs) == 1
         if not (kink or is_link or op.name in _ARITHMETIC or _is_join(graph, op)):
-            return []
-        alike = [inner for inner in op.inputs if _entries(graph, inner) == _entries(graph, slot)]
-        return [found for inner in alike for found in kinks_in(inner)]
+            return ()
+        return [inner for inner in op.inputs if _entries(graph, inner) == _entries(graph, slot)]
 
-    def in_rows(slot: int) -> dict[int, int]:
+    def is_own(slot: int) -> bool:
+        return readers[slot] == 1 and degrees.get(slot) == 1
+
+    def kinks_in(slot: int) -> list[int]:
+        return [end for end in _ends([slot], terms) if end in free and is_own(end)]
+
+    def parts(slot: int) -> Sequence[int]:
         op = graph.maker.get(slot)
-        if op and readers[slot] == 1 and _is_join(graph, op):
-            return {kink: home for inner in op.inputs for kink, home in in_rows(inner).items()}
-        return dict.fromkeys(kinks_in(slot)[:1], slot)
+        return op.inputs if op and readers[slot] == 1 and _is_join(graph, op) else ()
 
     homes: dict[int, int] = {}
     for slot, kink in kinks.items():
         if slot in free and _is_over_last_axes(graph, kink) and (inner := kinks_in(kink.operands[0])):
             homes[inner[0]] = kink.operands[0]
             free.remove(slot)
-    return homes | {kink: home for slot in rows for kink, home in in_rows(slot).items()}
+    return homes | {kink: home for home in _ends(rows, parts) for kink in kinks_in(home)[:1]}
 
 
-def pieces(graph: Graph, slots: Collection[int], wanted: Collection[int]) -> list[int]:
+def pieces(graph: Graph, slots: Sequence[int], wanted: Collection[int]) -> list[int]:
     """Slots with the same entries in the same order, of which each of the `wanted` is one."""
-    found: list[int] = []
-    for slot in slots:
-        op = graph.maker.get(slot)
-        inner = pieces(graph, op.inputs, wanted) if op and _is_join(graph, op) else []
-        found += inner if any(piece in wanted for piece in inner) else [slot]
+    opened: dict[int, Sequence[int]] = {}
+    for op in graph.ops:
+        if any(slot in wanted or slot in opened for slot in op.inputs) and _is_join(graph, op):
+            opened[op.outputs[0]] = op.inputs
+    return _ends(slots, lambda slot: opened.get(slot, ()))
+
+
+def _ends(slots: Sequence[int], below: Callable[[int], Sequence[int]]) -> list[int]:
+    """The leaves of the trees at these slots, in order. A loop in Python makes them too deep to recurse."""
+    found, todo = [], list(reversed(slots))
+    while todo:
+        if inner := below(slot := todo.pop()):
+            todo += reversed(inner)
+        else:
+            found.append(slot)
     return found
 
 

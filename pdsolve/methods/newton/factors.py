@@ -17,7 +17,7 @@ from pdsolve.form.standard import StandardForm
 from pdsolve.linalg import dense
 from pdsolve.linalg.operators import Matrix
 from pdsolve.methods.newton.stiffness import Stiffness
-from pdsolve.methods.newton.system import Local, matrix_of
+from pdsolve.methods.newton.system import LinearMap, Local, matrix_of
 from pdsolve.tracing.arrays import select, when
 
 _FEW_VARIABLES = 50  # whose own matrix costs next to nothing
@@ -42,42 +42,44 @@ def order_of(form: StandardForm) -> int:
 
 def factor(local: Local, stiffness: Stiffness, diagonal: Array, shift: Array | float) -> Factors:
     """Factors with S = `diagonal`, and a proximal weight of `shift` times the diagonal of the whole."""
-    plan, J = local.model.plan, local.jacobian
-    if plan is not None:
-        whole = local.curvature + diagonal + J.column_squares(stiffness.bound())
-        return Factors(plan.inverse(local, stiffness, diagonal + shift * whole), shift * whole)
+    plan = local.model.plan
+    if plan is None and order_of(local.form) == local.form.n:
+        return _by_variables(local, stiffness, diagonal, shift)
+    proximal = shift * (local.curvature + diagonal + local.jacobian.column_squares(stiffness.bound()))
+    inverse_of = _by_rows if plan is None else plan.inverse
+    return Factors(inverse_of(local, stiffness, diagonal + proximal), proximal)
 
-    if order_of(local.form) < local.form.n:
-        return _by_rows(local, stiffness, diagonal, shift)
 
+def _products(local: Local, stiffness: Stiffness) -> tuple[LinearMap, LinearMap]:
+    """With L J, and with its transpose."""
+    J = local.jacobian
+    return lambda dx: stiffness.root(J.apply(dx)), lambda v: J.transposed(stiffness.transposed_root(v))
+
+
+def _by_variables(local: Local, stiffness: Stiffness, diagonal: Array, shift: Array | float) -> Factors:
+    J, (push, pull) = local.jacobian, _products(local, stiffness)
     if isinstance(J, Matrix):
         matrix = dense.gram(jax.vmap(stiffness.root, in_axes=1)(J.matrix))
     else:
-        resist = lambda dx: J.transposed(stiffness.transposed_root(stiffness.root(J.apply(dx))))
-        matrix = matrix_of(resist, local.form.n, diagonal.dtype)
+        matrix = matrix_of(lambda dx: pull(push(dx)), local.form.n, diagonal.dtype)
     proximal = shift * (local.curvature + diagonal + dense.diagonal(matrix))
     solve = local.definite_solver(matrix, diagonal + proximal)
 
     def inverse(a: Array, b: Array) -> tuple[Array, Array]:
-        dx = solve(a + J.transposed(stiffness.transposed_root(b)))
-        return dx, stiffness.root(J.apply(dx)) - b
+        dx = solve(a + pull(b))
+        return dx, push(dx) - b
 
     return Factors(inverse, proximal)
 
 
-def _by_rows(local: Local, stiffness: Stiffness, diagonal: Array, shift: Array | float) -> Factors:
-    J, m = local.jacobian, local.form.m
-    push, pull = (
-        (lambda dx: stiffness.root(J.apply(dx))),
-        lambda v: J.transposed(stiffness.transposed_root(v)),
-    )
+def _by_rows(local: Local, stiffness: Stiffness, diagonal: Array) -> Inverse:
+    J, (push, pull) = local.jacobian, _products(local, stiffness)
     H: Any = local.hessian
-    proximal = shift * (local.curvature + diagonal + J.column_squares(stiffness.bound()))
-    root = lax.rsqrt(H.entries + local.tension + diagonal + proximal)
+    root = lax.rsqrt(H.entries + local.tension + diagonal)
     if isinstance(J, Matrix):
         matrix = dense.gram(jax.vmap(stiffness.root, 1, 1)(J.matrix) * root)
     else:
-        matrix = matrix_of(lambda v: push(root**2 * pull(v)), m, diagonal.dtype)
+        matrix = matrix_of(lambda v: push(root**2 * pull(v)), local.form.m, diagonal.dtype)
     # Beside stiff rows that depend on each other, the identity is lost in rounding.
     solve = dense.definite_solver(matrix + jnp.diag(1 + 4 * local.model.eps * dense.diagonal(matrix)))
 
@@ -85,7 +87,7 @@ def _by_rows(local: Local, stiffness: Stiffness, diagonal: Array, shift: Array |
         v = solve(push(root**2 * a) - b)
         return root**2 * (a - pull(v)), v
 
-    return Factors(inverse, proximal)
+    return inverse
 
 
 class _Attempt(NamedTuple):
@@ -104,7 +106,7 @@ def refined(
     It gives NaN if the factors have made the residual far larger than it was. A solve that `is_rough`
     takes the factors at their word.
     """
-    J = local.jacobian
+    push, pull = _products(local, stiffness)
     size = lambda a, b: weights[0] @ a**2 + weights[1] @ b**2
 
     def solve(a: Array, b: Array, is_rough: Array) -> tuple[Array, Array]:
@@ -113,8 +115,8 @@ def refined(
             dx, v = inverse(old.a, old.b)
 
             def left(_: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-                a = old.a - local.bend(dx) - diagonal * dx - J.transposed(stiffness.transposed_root(v))
-                b = old.b - stiffness.root(J.apply(dx)) + v
+                a = old.a - local.bend(dx) - diagonal * dx - pull(v)
+                b = old.b - push(dx) + v
                 return a, b, size(a, b)
 
             new = _Attempt(old.dx + dx, old.v + v, *when(~is_rough, left, (old.a, old.b, 0 * enough)))

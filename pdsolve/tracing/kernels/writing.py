@@ -28,6 +28,7 @@ _LONGEST_RUN, _LONGEST_LOOP = 300, 1000
 _HEAVY = 2**14  # entries; a loop that reads a larger array can afford the calls
 _LONGEST_SUM = 4095  # entries; XLA gives longer ones to a library
 _SHORT = 16  # entries; copying these costs nothing
+_COPIED = 1024  # entries; copying these costs less than a call
 _FEWEST_OPS = 4
 _TINY = 16  # entries; for arrays no larger, calling those parts would take as long as running them
 
@@ -171,7 +172,7 @@ def _length(node: Node) -> int:
 def _joins_a_kernel(node: Node) -> bool:
     sizes = [value.aval.size for value in node.inputs]
     # A kernel would copy the whole array to change a small part of it.
-    if node.name in _PATCHING and sizes[0] > _SHORT * max(sizes[1], sizes[-1], 64):
+    if node.name in _PATCHING and sizes[0] > max(2 * sizes[1], 2 * sizes[-1], _COPIED):
         return False
     is_heavy = any(value.aval.size > _HEAVY for each in node.within() for value in each.inputs)
     return _length(node) <= (_LONGEST_RUN if is_heavy else _LONGEST_LOOP) and all(map(_fits, node.within()))
@@ -182,7 +183,8 @@ def _fits(node: Node) -> bool:
     name, avals = node.name, [value.aval for value in (*node.inputs, *node.outputs)]
     if not all(map(is_numeric, avals)):
         return False
-    entries = max(aval.size for aval in (avals[1:] if name in _READING_PARTS else avals))
+    touched = avals[1:] if name in _READING_PARTS else avals[1:-1] if name in _PATCHING else avals
+    entries = max(aval.size for aval in touched)
     if node.blocks or has_spelling(node):
         return bool(node.blocks) or entries <= LARGEST
     if name == "dot_general":

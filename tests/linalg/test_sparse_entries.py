@@ -9,6 +9,7 @@ from jax import lax
 
 import pdsolve as pds
 from pdsolve.linalg.sparse import entries
+from pdsolve.linalg.sparse.matrix import SparseMatrix
 
 N = 24
 RNG = np.random.default_rng(0)
@@ -182,6 +183,22 @@ def test_dense_rows_and_columns_together_take_few_products():
     assert pattern.products <= 5
     matrix, dense = assembled(pattern, arrow, x)
     np.testing.assert_allclose(matrix, np.tril(dense))
+
+
+@pytest.mark.parametrize("is_symmetric", [False, True])
+def test_products_with_a_dense_block_among_other_entries(is_symmetric):
+    rng = np.random.default_rng(0)
+    mask = np.tril(rng.random((150, 150)) < 0.02) | np.eye(150, dtype=bool)
+    mask[np.ix_(np.arange(60, 150)[rng.random(90) < 0.9], np.arange(1, 62, 2))] = True
+    lower = rng.normal(size=mask.shape) * np.tril(mask)
+    rows, columns = lower.nonzero()
+    pattern = entries.Pattern(rows, columns, (), float)
+    assert pattern.block[0] > 70 and pattern.block[1] >= 30
+    at = pattern.rows, pattern.columns
+    matrix = SparseMatrix(lower[at], *at, mask.shape, pattern.block, is_symmetric=is_symmetric)
+    wanted, v = lower + is_symmetric * np.tril(lower, -1).T, jnp.asarray(rng.random(150))
+    found = jax.jit(lambda M: [M.apply(v), M.transposed(v), M.row_squares(v), M.column_squares(v)])(matrix)
+    np.testing.assert_allclose(found, [wanted @ v, v @ wanted, wanted**2 @ v, v @ wanted**2], atol=1e-12)
 
 
 def test_long_programs_are_read_without_their_dense_intermediates():

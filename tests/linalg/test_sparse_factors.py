@@ -35,6 +35,13 @@ def chain(length):
     return sp.vstack([rows, np.ones((1, 2 * length + 1))])
 
 
+def samples(count, features, dense_rows=0):
+    """Two rows for each sample, which share its slack, and some rows that hold all slacks."""
+    rng = np.random.default_rng(0)
+    data, slack = rng.normal(size=(count, features)), -sp.eye_array(count)
+    return sp.block_array([[data, slack], [-data, slack], [None, rng.normal(size=(dense_rows, count))]])
+
+
 def mesh(side):
     line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
     return sp.kronsum(line, line)
@@ -59,7 +66,8 @@ SYSTEMS = {
     "chain": lambda: saddle(chain(300)),
     "light": lambda: saddle(scattered(40, 60, 3)),
     "heavy": lambda: saddle(scattered(900, 1100, 6)),
-    "dense": lambda: saddle(scattered(70, 90, 200)),
+    "dense": lambda: saddle(scattered(150, 170, 12)),
+    "border": lambda: saddle(samples(150, 12, dense_rows=20)),
     "mesh": lambda: saddle(mesh(70)),
     "blocks": lambda: saddle(sp.block_diag([scattered(20, 30, 40, seed) for seed in range(40)])),
 }
@@ -73,7 +81,7 @@ def test_solution_agrees_with_scipy(name):
     np.testing.assert_allclose(x, spsolve(whole(lower), rhs), atol=1e-9)
 
 
-@pytest.mark.parametrize("name", ["one", "chain", "dense"])
+@pytest.mark.parametrize("name", ["one", "chain", "dense", "border"])
 def test_a_kernel_finds_the_same_entry_by_entry(name):
     lower, signs = SYSTEMS[name]()
     plan, rhs = planned(lower, signs), np.random.default_rng(0).normal(size=len(signs))
@@ -97,10 +105,11 @@ def test_entries_may_repeat_and_lie_in_either_triangle():
     np.testing.assert_allclose(whole(lower) @ x, 1, atol=1e-10)
 
 
-def test_a_batch_in_float32_and_its_export():
-    lower, signs = SYSTEMS["dense"]()
+@pytest.mark.parametrize("name", ["dense", "border"])
+def test_a_batch_in_float32_and_its_export(name):
+    lower, signs = SYSTEMS[name]()
     plan, scales = planned(lower, signs), np.float32([[1], [1e-6], [1e6]])
-    assert plan.stages
+    assert plan.stages if name == "dense" else plan.border
     batch = jax.jit(jax.vmap(lambda values: solved(plan, values, np.ones(len(signs), np.float32))))
     values = scales * lower.data.astype(np.float32)
     np.testing.assert_allclose(whole(lower) @ (scales * batch(values)).T, 1, atol=2e-3)
@@ -125,6 +134,33 @@ def test_a_chain_has_few_levels_and_costs_in_step_with_its_length():
     short, long = (planned(*saddle(chain(length))) for length in (2_000, 20_000))
     assert len(long.scalars.entry_spans) < 200
     assert long.work < 11 * short.work and long.bytes < 11 * short.bytes
+
+
+def test_dense_rows_and_columns_become_a_border():
+    plan = planned(*SYSTEMS["border"]())
+    assert sorted(plan.order[plan.border.own]) == [*range(12), *range(462, 482)]
+    assert planned(*SYSTEMS["chain"]()).border is None
+
+
+def test_a_border_of_repeated_columns_is_solved():
+    rows = samples(150, 12)
+    lower, signs = saddle(sp.hstack([rows.tocsc()[:, :3], rows]), hessian=-sp.eye_array(165))
+    lower = (lower + 0 * sp.eye_array(len(signs))).tocoo()
+    matrix, plan = whole(lower), planned(lower, signs)
+    rhs = matrix @ np.ones(len(signs))
+    assert plan.border
+    np.testing.assert_allclose(matrix @ solved(plan, lower.data, rhs), rhs, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["heavy", "mesh"])
+def test_no_turn_of_a_loop_copies_the_factor(name):
+    lower, signs = SYSTEMS[name]()
+    plan = planned(lower, signs)
+    compiled = jax.jit(lambda v: in_few_kernels(lambda: ldl.factor(plan, v))).lower(lower.data).compile()
+    bodies = set(re.findall(r"body=(%[\w.-]+)", text := compiled.as_text()))
+    loops = [part for part in text.split("\n\n") if part.split()[:1] and part.split()[0] in bodies]
+    sizes = [int(size) for part in loops for size in re.findall(r"f64\[(\d+)\]\S* copy\(", part)]
+    assert loops and max(sizes, default=0) < len(signs)
 
 
 def test_budgets_are_kept():

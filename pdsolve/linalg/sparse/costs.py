@@ -30,7 +30,7 @@ class Tiling(NamedTuple):
 
     @property
     def panel_work(self) -> int:
-        return 12 * self.width**3 + 100 * self.width**2
+        return 6 * self.width**3 + 100 * self.width**2
 
     @property
     def tile_work(self) -> int:
@@ -67,3 +67,9 @@ def is_worth_a_pivot(width: np.ndarray, depth: np.ndarray, left: int) -> np.ndar
     """Whether these columns cost less alone than in a dense block of all the `left` that remain."""
     per_column = lambda w, d: d * (d * (1.5 + SCATTER / w) / 2 + 2 * SOLVES * STREAM)
     return (depth <= 16) | (left <= _SMALL_BLOCK) | (per_column(width, depth) < per_column(64, float(left)))
+
+
+def border_work(width: Any, height: Any, entries: int) -> tuple[Any, Any]:
+    """Of a factorization and of a solve, for a border with links to `height` unknowns of `entries` in L."""
+    factoring = Tiling(width, 0).panel_work + width * (height * (2 * width + 100) + STREAM * entries)
+    return factoring, STREAM * width * (height + width) + 2 * SCALAR_ENTRY * height

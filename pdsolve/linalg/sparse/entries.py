@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from pdsolve.linalg.sparse import ragged
+from pdsolve.linalg.sparse.block import dense_block
 from pdsolve.linalg.sparse.colouring import colour
 from pdsolve.linalg.sparse.indexed import RUN, take
 from pdsolve.tracing.node import Node
@@ -54,16 +55,20 @@ class Pattern(Node):
     """The places at which a matrix can have entries, and how to read them. Its leaves are NumPy arrays.
 
     Attributes:
-        rows: of the entries, which are distinct and in no particular order.
+        rows: of the entries, which are distinct.
         columns: of the entries.
+        block: the shape of a dense block, which the first entries fill row by row.
         products: how many products `values` takes.
     """
 
-    static_fields = ("products", "dtype")
+    static_fields = ("block", "products", "dtype")
 
     def __init__(self, rows: np.ndarray, columns: np.ndarray, sweeps: tuple[_Sweep, ...], dtype: Any) -> None:
+        block = dense_block(rows, columns)
+        rest = np.setdiff1d(np.arange(len(rows)), block, assume_unique=True)
         # Neighbours often share a row or a column, and a product would wait for each sum in turn.
-        self.order = np.argsort(np.arange(len(rows)) % (len(rows) // RUN + 1), kind="stable").astype(np.int32)
+        rest = rest[np.argsort(np.arange(len(rest)) % (len(rest) // RUN + 1), kind="stable")]
+        self.order, self.block = np.append(block, rest).astype(np.int32), block.shape
         self.rows, self.columns = (part[self.order].astype(np.int32) for part in (rows, columns))
         self.sweeps = sweeps
         self.products, self.dtype = sum(len(sweep.firsts) for sweep in sweeps), np.dtype(dtype)

@@ -49,7 +49,7 @@ def add_terms(v: Array, term: Callable[..., Array], lists: Sequence[Any], span: 
     def at_once() -> Array:
         targets, *others = (window(runs, span[0], most).ravel() for runs in lists)
         counts = lax.iota(jnp.int32, most * RUN) < RUN * (span[1] - span[0])
-        return add(v, targets, jnp.where(counts, term(v, *others), 0))
+        return add(v, targets, jnp.where(jnp.expand_dims(counts, range(1, v.ndim)), term(v, *others), 0))
 
     def add_run(k: Array, v: Array) -> Array:
         def add_one(v: Array, parts: Any) -> tuple[Array, None]:

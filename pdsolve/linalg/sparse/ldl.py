@@ -15,7 +15,9 @@ import numpy as np
 from jax import Array, lax
 
 from pdsolve.linalg.sparse import ordering, tiling
+from pdsolve.linalg.sparse.border import Border, crowded
 from pdsolve.linalg.sparse.indexed import RUN, UNCHECKED, add, add_terms, set_runs, take, window
+from pdsolve.linalg.sparse.pivots import dense_factors, repaired
 from pdsolve.linalg.sparse.schedule.layout import Layout
 from pdsolve.linalg.sparse.schedule.scalars import Scalars
 from pdsolve.linalg.sparse.schedule.tiles import Stage, Steps
@@ -36,7 +38,9 @@ class Plan(Node):
 
     static_fields = ("length", "work", "solve_work", "bytes")
 
-    def __init__(self, layout: Layout, rows: Any, columns: Any, signs: np.ndarray, is_loose: Any) -> None:
+    def __init__(
+        self, layout: Layout, rows: Any, columns: Any, signs: np.ndarray, is_loose: Any, border: np.ndarray
+    ) -> None:
         place, size = np.argsort(layout.order), layout.size
         self.place, self.order = place.astype(np.int32), layout.order.astype(np.int32)
         self.scalars, self.stages, slot_of = layout.scheduled(signs)
@@ -44,8 +48,16 @@ class Plan(Node):
         self.diagonal = slot_of(np.arange(size), np.arange(size))
         self.signs = np.append(np.where(is_loose, 0, signs)[self.order], 1).astype(np.int8)
         self.length, self.work, self.solve_work = layout.length, layout.work, layout.solve_work
+        self.border = None
+        if len(border):
+            self.border = Border(place[border], self.scalars, place[rows], place[columns], size)
+            own = self.border.slots(place[rows], place[columns], size)
+            self.slots = np.where(own < 0, self.slots, self.length + own).astype(np.int32)
+            self.length += self.border.length
+            self.work += self.border.work
+            self.solve_work += self.border.solve_work
         indices = jax.tree.leaves(
-            (self.scalars, self.stages, self.slots, self.diagonal, self.place, self.order)
+            (self.scalars, self.stages, self.border, self.slots, self.diagonal, self.place, self.order)
         )
         self.bytes = 8 * self.length + sum(part.nbytes for part in indices)
 
@@ -54,6 +66,7 @@ class Factors(NamedTuple):
     scalars: Array  # the entries of the scalar columns of L
     tiles: Array  # the whole vector of the layout, with the inverses of L's diagonal blocks
     pivots: Array  # D, in the order of elimination
+    border: Any  # its `BorderFactors`, or None
 
 
 def plan(
@@ -70,14 +83,22 @@ def plan(
         is_loose: marks the pivots that may have the other sign.
     """
     rows, columns, signs = np.asarray(rows, np.int64), np.asarray(columns, np.int64), np.asarray(signs)
-    nodes = ordering.eliminate(rows, columns, len(signs), most_work, most_bytes / 8)
-    if nodes is None:
-        return None
-    layout = Layout(tiling.panels(nodes))
-    if layout.work > most_work or layout.bytes > most_bytes or layout.length >= 2**31:
-        return None
-    planned = Plan(layout, rows, columns, signs, is_loose)
-    return planned if planned.bytes <= most_bytes else None
+
+    def planned(border: np.ndarray, most_work: float) -> Plan | None:
+        is_inner = ~(np.isin(rows, border) | np.isin(columns, border))
+        nodes = ordering.eliminate(rows[is_inner], columns[is_inner], len(signs), most_work, most_bytes / 8)
+        if nodes is None:
+            return None
+        layout = Layout(tiling.panels(nodes))
+        fits = lambda part: part.work <= most_work and part.bytes <= most_bytes and part.length < 2**31
+        if not fits(layout) or (len(border) and layout.tiled):  # a border is swept only by scalar columns
+            return None
+        whole = Plan(layout, rows, columns, signs, is_loose, border)
+        return whole if fits(whole) else None
+
+    border = crowded(rows, columns, len(signs))
+    bordered = planned(border, most_work) if len(border) else None
+    return planned(border[:0], bordered.work if bordered else most_work) or bordered
 
 
 @jax.jit
@@ -86,7 +107,7 @@ def factor(plan: Plan, values: Array) -> Factors:
     size, scalars = len(plan.place), plan.scalars
     signs = jnp.asarray(plan.signs, values.dtype)
     v = add(jnp.zeros(plan.length, values.dtype), plan.slots, values)
-
+    v, beyond = jnp.split(v, [plan.length - (plan.border.length if plan.border else 0)])
     v, pivots, entries = _eliminate_scalars(scalars, signs, v)
     pivots = jnp.pad(pivots[: scalars.count], (0, size + 1 - scalars.count), constant_values=1)
     if plan.stages:
@@ -94,7 +115,8 @@ def factor(plan: Plan, values: Array) -> Factors:
         v = _write(add(v, plan.diagonal, v[:size]), 0, -sizes)
     for stage in plan.stages:
         (v, pivots), _ = lax.scan(partial(_eliminate, stage, signs), (v, pivots), stage.steps)
-    return Factors(entries, v if plan.stages else v[:0], pivots)
+    border = plan.border.factor(beyond, scalars, entries, pivots, signs) if plan.border else None
+    return Factors(entries, v if plan.stages else v[:0], pivots, border)
 
 
 @jax.jit
@@ -111,18 +133,10 @@ def solve(plan: Plan, factors: Factors, rhs: Array) -> Array:
     x = sweep(x, scalars.rows, scalars.columns, reverse=False)
     for stage in plan.stages:
         x, _ = lax.scan(partial(_forward, stage, factors.tiles), x, stage.steps)
-    x = x / factors.pivots
+    x = plan.border.solve(factors.border, x, factors.pivots) if plan.border else x / factors.pivots
     for stage in reversed(plan.stages):
         x, _ = lax.scan(partial(_backward, stage, factors.tiles), x, stage.steps, reverse=True)
     return take(sweep(x, scalars.columns, scalars.rows, reverse=True), plan.place)
-
-
-def _repaired(pivot: Array, terms: Array, sign: Array) -> Array:
-    """The pivot, unless it has the wrong sign or is lost in the rounding of the terms that it sums."""
-    eps = float(jnp.finfo(pivot.dtype).eps)
-    sign = lax.select(sign == 0, jnp.where(pivot < 0, -1, jnp.ones_like(sign)), sign)
-    substitute = lax.select(terms == 0, lax.full_like(terms, eps**0.5), eps**0.75 * terms)
-    return lax.select(sign * pivot <= eps * terms, sign * lax.max(lax.abs(pivot), substitute), pivot)
 
 
 def _eliminate_scalars(scalars: Scalars, signs: Array, v: Array) -> tuple[Array, Array, Array]:
@@ -138,7 +152,7 @@ def _eliminate_scalars(scalars: Scalars, signs: Array, v: Array) -> tuple[Array,
 
         def pivots_at(start: Array, count: int) -> list[Array]:
             rest, tally = (window(v, start + offset, count) for offset in (size + 1, 0))
-            return [_repaired(rest + tally, jnp.abs(rest) + jnp.abs(tally), window(signs, start, count))]
+            return [repaired(rest + tally, jnp.abs(rest) + jnp.abs(tally), window(signs, start, count))]
 
         def entries_at(start: Array, count: int) -> list[Array]:
             found = window(v, start + size + 1 + scalars.count, count)
@@ -158,7 +172,7 @@ def _eliminate_scalars(scalars: Scalars, signs: Array, v: Array) -> tuple[Array,
 def _eliminate(stage: Stage, signs: Array, state: tuple[Array, Array], step: Steps) -> tuple[Any, None]:
     v, all_pivots = state
     width, height = step.columns.shape[1], stage.rows.shape[2]
-    inverses, pivots = _dense_factors(_blocks(v, step), -take(v, step.columns), take(signs, step.columns))
+    inverses, pivots = dense_factors(_blocks(v, step), -take(v, step.columns), take(signs, step.columns))
     v = _write(v, step.blocks, inverses)
 
     def divide(k: Array, v: Array) -> Array:
@@ -179,30 +193,6 @@ def _eliminate(stage: Stage, signs: Array, state: tuple[Array, Array], step: Ste
     v = lax.fori_loop(step.tiles[0], step.tiles[1], divide, v)
     v = lax.fori_loop(step.pairs[0], step.pairs[1], update, v)
     return (v, all_pivots.at[step.columns].set(pivots, **UNCHECKED)), None
-
-
-def _dense_factors(blocks: Array, terms: Array, signs: Array) -> tuple[Array, Array]:
-    """The inverse of `L`, and `D`, from the lower triangles of a stack of matrices.
-
-    Elimination turns `[A, I]` into `[D L', inverse of L]`, a row at a time.
-    """
-    width = blocks.shape[1]
-    index = jnp.arange(width, dtype=jnp.int32)
-
-    def add_row(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        rows, pivots = state
-        column = jnp.where(index < k, entry(rows, k, 2), 0)
-        multipliers = column / pivots
-        row = entry(rows, k, 1) - (multipliers[:, :, None] * rows).sum(axis=1)
-        size = entry(terms, k, 1) + jnp.abs(multipliers * column).sum(axis=1)
-        pivot = _repaired(entry(row, k, 1), size, entry(signs, k, 1))
-        rows = lax.dynamic_update_index_in_dim(rows, row, k, 1, allow_negative_indices=False)
-        return rows, jnp.where(index == k, pivot[:, None], pivots)
-
-    identity = jnp.broadcast_to(jnp.eye(width, dtype=blocks.dtype), blocks.shape)
-    start = jnp.concatenate([blocks.mT, identity], axis=2), jnp.ones_like(terms)
-    rows, pivots = lax.fori_loop(jnp.int32(0), jnp.int32(width), add_row, start)
-    return rows[:, :, width:], pivots
 
 
 def _forward(stage: Stage, v: Array, x: Array, step: Steps) -> tuple[Array, None]:

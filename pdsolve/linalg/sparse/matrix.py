@@ -10,9 +10,12 @@ from pdsolve.tracing.node import Node
 
 
 class SparseMatrix(Operator, Node):
-    """A pytree. Its entries are at distinct places, but for zeros; a symmetric one lists only a triangle."""
+    """A pytree. Its entries are at distinct places, but for zeros; a symmetric one lists only a triangle.
 
-    static_fields = ("shape", "is_symmetric")
+    The first of them fill a dense `block` of this shape, row by row.
+    """
+
+    static_fields = ("shape", "block", "is_symmetric")
 
     def __init__(
         self,
@@ -20,26 +23,31 @@ class SparseMatrix(Operator, Node):
         rows: ArrayLike,
         columns: ArrayLike,
         shape: tuple[int, int],
+        block: tuple[int, int],
         *,
         is_symmetric: bool = False,
     ) -> None:
-        whole_runs = lambda part: jnp.pad(part, (0, -values.size % RUN))
+        whole_runs = lambda part: jnp.pad(part, (0, (block[0] * block[1] - values.size) % RUN))
         self.values, self.rows, self.columns = map(whole_runs, (values, rows, columns))
-        self.shape, self.is_symmetric = shape, is_symmetric
+        self.shape, self.block, self.is_symmetric = shape, block, is_symmetric
 
     def _times(self, values: Array, v: Array, *, transposed: bool = False) -> Array:
-        def added(total: Array, *parts: Array) -> Array:
-            term, runs = lambda _, source, value: value * take(v, source), values.size // RUN
-            return add_terms(total, term, [part.reshape(runs, RUN) for part in parts], (0, runs), runs)
+        total = self._added(jnp.zeros(self.shape[transposed], values.dtype), values, v, transposed)
+        if self.is_symmetric:
+            return self._added(total, jnp.where(self.rows == self.columns, 0, values), v, not transposed)
+        return total
 
-        into, out_of = (self.columns, self.rows) if transposed else (self.rows, self.columns)
-        total = jnp.zeros(self.shape[transposed], values.dtype)
-        if not values.size:
-            return total
-        total = added(total, into, out_of, values)
-        return (
-            added(total, out_of, into, jnp.where(into == out_of, 0, values)) if self.is_symmetric else total
-        )
+    def _added(self, total: Array, values: Array, v: Array, transposed: bool) -> Array:
+        """`total`, plus the product of the listed entries with `v`."""
+        (height, width), way = self.block, slice(None, None, -1 if transposed else 1)
+        area = height * width
+        if area:
+            into, out_of = (self.rows[:area:width], self.columns[:width])[way]
+            block, part = values[:area].reshape(height, width), take(v, out_of)
+            total = add(total, into, part @ block if transposed else block @ part)
+        term, runs = lambda _, source, value: value * take(v, source), (values.size - area) // RUN
+        lists = [part[area:].reshape(runs, RUN) for part in (*(self.rows, self.columns)[way], values)]
+        return add_terms(total, term, lists, (0, runs), runs) if runs else total
 
     def apply(self, v: Array) -> Array:
         return self._times(self.values, v)

@@ -1,5 +1,6 @@
 """Chooses between dense factors, sparse factors and conjugate gradients, by what a step would cost."""
 
+import math
 from functools import partial
 
 import jax.numpy as jnp
@@ -84,7 +85,9 @@ def _planned(original: StandardForm, required: bool) -> SparsePlan | None:
     factors = ldl.plan(*at[:3], most_work=most_work, most_bytes=MOST_BYTES, is_loose=is_link)
     if factors is None:
         return None
-    total = PROGRAM * work + _PER_ENTRY * len(at.rows) + factors.work + SOLVES * factors.solve_work
+    in_blocks = sum(math.prod(pattern.block) for pattern in (jacobian, hessian) if pattern)
+    on_entries = _PER_ENTRY * (len(at.rows) - in_blocks) + _PER_DENSE_ENTRY * in_blocks
+    total = PROGRAM * work + on_entries + factors.work + SOLVES * factors.solve_work
     return (
         SparsePlan(form, jacobian, hessian, at, factors, total, has_chains)
         if total <= 2 * most_work

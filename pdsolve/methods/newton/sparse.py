@@ -98,12 +98,12 @@ class SparsePlan(Node):
     def jacobian(self, products: Operator) -> SparseMatrix:
         pattern = self.of_jacobian
         values = pattern.values(products.apply, products.transposed)
-        return SparseMatrix(values, pattern.rows, pattern.columns, self.shape)
+        return SparseMatrix(values, pattern.rows, pattern.columns, self.shape, pattern.block)
 
     def hessian(self, products: Operator) -> SparseMatrix:
         pattern: Any = self.of_hessian
         values, n = pattern.values(products.apply, products.apply), self.shape[1]
-        return SparseMatrix(values, pattern.rows, pattern.columns, (n, n), is_symmetric=True)
+        return SparseMatrix(values, pattern.rows, pattern.columns, (n, n), pattern.block, is_symmetric=True)
 
     def inverse(self, local: Local, stiffness: Stiffness, diagonal: Array) -> Inverse:
         J: Any = local.jacobian

@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pdsolve.linalg.sparse import ordering, tiling
+from pdsolve.linalg.sparse import ordering
 from pdsolve.linalg.sparse.border import Border, crowded
 from pdsolve.linalg.sparse.indexed import RUN, UNCHECKED, add, add_terms, set_runs, take, window
 from pdsolve.linalg.sparse.pivots import dense_factors, repaired
-from pdsolve.linalg.sparse.schedule.layout import Layout
+from pdsolve.linalg.sparse.schedule.layout import Layout, cheapest
 from pdsolve.linalg.sparse.schedule.scalars import Scalars
 from pdsolve.linalg.sparse.schedule.tiles import Stage, Steps
 from pdsolve.tracing.arrays import entry
@@ -89,7 +89,7 @@ def plan(
         nodes = ordering.eliminate(rows[is_inner], columns[is_inner], len(signs), most_work, most_bytes / 8)
         if nodes is None:
             return None
-        layout = Layout(tiling.panels(nodes))
+        layout = cheapest(nodes)
         fits = lambda part: part.work <= most_work and part.bytes <= most_bytes and part.length < 2**31
         if not fits(layout) or (len(border) and layout.tiled):  # a border is swept only by scalar columns
             return None

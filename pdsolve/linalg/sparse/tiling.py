@@ -4,7 +4,7 @@ Each tiling in use is one more loop to compile, so there are few. They run one a
 narrowest to the widest, and so a supernode's tiling is at least as wide as its children's.
 """
 
-import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +14,7 @@ from pdsolve.linalg.sparse import costs, ragged
 from pdsolve.linalg.sparse.costs import SCALAR, Tiling
 from pdsolve.linalg.sparse.ordering import Supernodes
 
-_TILINGS = (Tiling(4, 16), Tiling(16, 32), Tiling(64, 64))
-_WORTH_COMPILING = 2e7  # the work that a tiling must save
+_NARROW, _WIDE = Tiling(16, 32), Tiling(64, 64)
 _SMALL_FRONT = 12  # rows; a smaller supernode is best left to scalar updates
 
 
@@ -43,10 +42,16 @@ class Panels(NamedTuple):
     fronts: np.ndarray
 
 
-def panels(nodes: Supernodes) -> Panels:
-    tilings, stages = _cheapest_stages(merged := _amalgamated(nodes))
+def choices(nodes: Supernodes) -> list[tuple[float, Supernodes, tuple[Tiling, ...]]]:
+    """The arguments that `panels` may be given, each after a rough bound from below on the work."""
     # Only tiles gain from merging. Scalar updates would spend their time on its zeros.
-    nodes, stages = (merged, stages) if len(tilings) > 1 else (nodes, np.zeros_like(nodes.widths))
+    merged = _amalgamated(nodes)
+    tiled = [(merged, (SCALAR, *some)) for some in ([_WIDE], [_NARROW], [_NARROW, _WIDE])]
+    return [(_work(*choice).sum(), *choice) for choice in [(nodes, (SCALAR,)), *tiled]]
+
+
+def panels(nodes: Supernodes, tilings: tuple[Tiling, ...]) -> Panels:
+    stages = _cheapest_stages(nodes, tilings)
     full = np.array([tiling.width for tiling in tilings])[stages]
     counts, parents = ragged.pieces(nodes.widths, full), nodes.parents
     levels, is_within_stage = np.zeros(len(stages) + 1, int), stages == np.append(stages, -1)[parents]
@@ -69,7 +74,7 @@ def panels(nodes: Supernodes) -> Panels:
 def _amalgamated(nodes: Supernodes) -> Supernodes:
     """A child joins its parent where the zeros that this stores cost less than its own update."""
     widths, depths, parents = nodes.widths.copy(), nodes.depths, nodes.parents
-    work = lambda w, d: np.min([costs.supernode_work(t, w, d) for t in (SCALAR, *_TILINGS)], axis=0)
+    work = lambda w, d: np.min([costs.supernode_work(t, w, d) for t in (SCALAR, _NARROW, _WIDE)], axis=0)
     leaders = np.arange(len(widths))
     children = np.flatnonzero((depths > 0) & (widths + depths > _SMALL_FRONT))
     children = children[np.lexsort((-depths[children], parents[children]))]
@@ -99,24 +104,19 @@ def _regrouped(nodes: Supernodes, groups: np.ndarray, leaders: np.ndarray) -> Su
     return Supernodes(moved[nodes.place], np.bincount(of_column), nodes.rounds[leaders], below)
 
 
-def _cheapest_stages(nodes: Supernodes) -> tuple[tuple[Tiling, ...], np.ndarray]:
-    """The best set of tilings and each supernode's among them, by dynamic programming over the tree."""
+def _cheapest_stages(nodes: Supernodes, tilings: tuple[Tiling, ...]) -> np.ndarray:
+    """Each supernode's index among the tilings, by dynamic programming over the tree."""
     parents, spans = nodes.parents, nodes.by_round
-    own = {t: np.append(costs.supernode_work(t, nodes.widths, nodes.depths), 0) for t in (SCALAR, *_TILINGS)}
-    bound = lambda tilings: np.min([own[t] for t in tilings], axis=0).sum() + _WORTH_COMPILING * len(tilings)
-    best, least = ((SCALAR,), own[SCALAR][:, None]), bound([SCALAR])
-    for count in range(1, len(_TILINGS) + 1):
-        for tilings in ((SCALAR, *some) for some in itertools.combinations(_TILINGS, count)):
-            if bound(tilings) >= least:
-                continue
-            subtrees = np.stack([own[tiling] for tiling in tilings], axis=1)
-            for span in spans:
-                np.add.at(subtrees, parents[span], np.minimum.accumulate(subtrees[span], axis=1))
-            if (work := subtrees[-1, -1] + _WORTH_COMPILING * len(tilings)) < least:
-                best, least = (tilings, subtrees), work  # type: ignore[assignment]
-    tilings, subtrees = best
+    subtrees = np.stack([np.append(_work(nodes, [tiling]), 0) for tiling in tilings], axis=1)
+    for span in spans:
+        np.add.at(subtrees, parents[span], np.minimum.accumulate(subtrees[span], axis=1))
     stages = np.full(len(parents) + 1, len(tilings) - 1)
     for span in reversed(spans):
         is_allowed = np.arange(len(tilings)) <= stages[parents[span], None]
         stages[span] = np.where(is_allowed, subtrees[span], np.inf).argmin(axis=1)
-    return tilings, stages[:-1]
+    return stages[:-1]
+
+
+def _work(nodes: Supernodes, tilings: Sequence[Tiling]) -> np.ndarray:
+    """Of each supernode, with the best of these tilings."""
+    return np.min([costs.supernode_work(tiling, nodes.widths, nodes.depths) for tiling in tilings], axis=0)

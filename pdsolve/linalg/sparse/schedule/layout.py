@@ -8,11 +8,13 @@ The index `size`, one past the last variable, pads lists of rows and columns.
 
 import numpy as np
 
-from pdsolve.linalg.sparse import costs, ragged
+from pdsolve.linalg.sparse import costs, ragged, tiling
+from pdsolve.linalg.sparse.ordering import Supernodes
 from pdsolve.linalg.sparse.schedule.parts import SlotOf
 from pdsolve.linalg.sparse.schedule.scalars import ScalarPart, Scalars
 from pdsolve.linalg.sparse.schedule.tiles import Stage, TiledPart
-from pdsolve.linalg.sparse.tiling import Panels
+
+_WORTH_COMPILING = 1e7  # the work that a tiling must save
 
 
 class Layout:
@@ -22,7 +24,7 @@ class Layout:
         order: of the variables. It is the panels', but that scalar columns go by level, to be read in slices.
     """
 
-    def __init__(self, panels: Panels) -> None:
+    def __init__(self, panels: tiling.Panels) -> None:
         self.panels, self.size = panels, len(panels.place)
         self.scalar, self.tiled = ScalarPart(panels, self.size + 1), list[TiledPart]()
         self._old = np.append(self.scalar.firsts, np.arange(len(self.scalar.firsts), self.size + 1))
@@ -60,3 +62,14 @@ class Layout:
 
         stages = tuple(part.scheduled(slot_of, first_of_panel) for part in self.tiled)
         return self.scalar.scheduled(slot_of, signs[self.order], np.argsort(self._old)), stages, slot_of
+
+
+def cheapest(nodes: Supernodes) -> Layout:
+    """Turns of loops and padding can outweigh the arithmetic, and only a whole layout shows them."""
+    layouts = list[tuple[float, Layout]]()
+    for bound, own, tilings in sorted(tiling.choices(nodes), key=lambda choice: choice[0]):
+        compiling = _WORTH_COMPILING * len(tilings)
+        if all(bound + compiling < work for work, _ in layouts):
+            layout = Layout(tiling.panels(own, tilings))
+            layouts.append((layout.work + costs.SOLVES * layout.solve_work + compiling, layout))
+    return min(layouts, key=lambda pair: pair[0])[1]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdsolve.linalg.sparse import costs, ragged
-from pdsolve.linalg.sparse.costs import SOLVES, TURN, Tiling
+from pdsolve.linalg.sparse.costs import SCALAR_TURN, SOLVES, TURN, Tiling
 from pdsolve.linalg.sparse.schedule.parts import Chunks, Part, SlotOf, totals
 from pdsolve.linalg.sparse.tiling import Panels
 from pdsolve.tracing.node import Node
@@ -49,7 +49,7 @@ class TiledPart(Part):
         self.tiling: Tiling = panels.tilings[stage]
         (width, height), sweeps = self.tiling, 2 * SOLVES
         self.counts = ragged.pieces(self.depths, height)
-        step_turn, tile_turn, pair_turn = TURN * (2 * width + 10), 4 * TURN, 4 * TURN
+        step_turn, tile_turn, pair_turn = 10 * TURN + 2 * width * SCALAR_TURN, 4 * TURN, 4 * TURN
         block, tile = costs.STREAM * width**2, costs.STREAM * width * height
         self.steps = Chunks.of(
             np.bincount(self.levels),
@@ -74,7 +74,7 @@ class TiledPart(Part):
             + (self.pairs.turns * pair_turn + self.pairs.room * self.tiling.pair_work)
         )
         turns = 2 * self.steps.turns + self.tiles.turns
-        self.solve_work = 2 * (2 * TURN * turns + self.steps.room * block + self.tiles.room * tile)
+        self.solve_work = 2 * (TURN * turns + self.steps.room * block + self.tiles.room * tile)
         self.indices = (3 * self.tiles.room + 4 * self.pairs.room) * height
 
     def _row_places(self) -> np.ndarray:

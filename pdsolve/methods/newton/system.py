@@ -9,6 +9,7 @@ from jax import Array, lax
 from pdsolve.form.standard import StandardForm
 from pdsolve.linalg import dense
 from pdsolve.linalg.operators import Diagonal, Matrix, Operator
+from pdsolve.linalg.sparse.costs import PROGRAM
 from pdsolve.methods.base import Point
 from pdsolve.methods.newton.entries import Entries
 from pdsolve.methods.newton.stiffness import Stiffness
@@ -16,7 +17,6 @@ from pdsolve.methods.newton.stiffness import Stiffness
 LinearMap = Callable[[Array], Array]
 
 _COLUMNS_AT_ONCE = 128  # bounds the memory that forming a matrix from products takes
-_DENSE_SPEEDUP = 40  # how much faster a matrix product does a multiply-add than other programs do
 
 
 class Constants(NamedTuple):
@@ -72,7 +72,7 @@ def matrix_of(product: LinearMap, size: int, dtype: object) -> Array:
 
 
 def is_dense(form: StandardForm) -> bool:
-    return form.m * form.n <= max(_DENSE_SPEEDUP * form.rows_structure.cost, 2**14)
+    return form.m * form.n <= max(PROGRAM * form.rows_structure.cost, 2**14)
 
 
 def constants_of(form: StandardForm, plan: Sparsity | None) -> Constants:

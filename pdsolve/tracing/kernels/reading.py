@@ -6,7 +6,7 @@ from typing import Any
 from jax.extend.core import Literal
 
 from pdsolve.tracing.capture import equations, trace
-from pdsolve.tracing.kernels.graph import LARGEST, Block, Constants, Node, Value, without_dead_code
+from pdsolve.tracing.kernels.graph import Block, Constants, Node, Value, without_dead_code
 from pdsolve.tracing.kernels.products import laid_out
 from pdsolve.tracing.kernels.shortcuts import folded, shortcut
 from pdsolve.tracing.program import scan_counts
@@ -109,8 +109,7 @@ def _branch_for_cpu(branches: Sequence[Any], branches_platforms: Sequence[Any], 
     def suits(branch: Any, platforms: tuple[str, ...] | None) -> bool:
         if platforms != (KERNEL,):
             return platforms is None or "cpu" in platforms
-        is_small = all(var.aval.size <= LARGEST for eqn in equations(branch) for var in eqn.outvars)
         # `vmap` turns the update of one entry into a scatter.
-        return is_small and not any(eqn.primitive.name == "scatter" for eqn in equations(branch))
+        return not any(eqn.primitive.name == "scatter" for eqn in equations(branch))
 
     return next(branch for branch, platforms in zip(branches, branches_platforms) if suits(branch, platforms))

@@ -133,12 +133,19 @@ def _receding(terms: FlatTerm, project: Callable[[Array], Array], v: Array) -> A
 def _excess(
     terms: FlatTerm, project: Callable[[Array], Array], w: Array, size: Array, normal: Array
 ) -> Array:
-    """By entry, a lower estimate of `normal @ w` less the most that `normal @ u` can be within the sets."""
+    """A lower estimate of `normal @ w` less the most that `normal @ u` can be within the sets.
+
+    That `u` is the projection of a point far out along the normal: from `w`, in case a set lies far from
+    zero, and from zero, in case `w` lies far from the set.
+    """
     is_general = terms.is_set & jnp.isinf(terms.pieces.low) & jnp.isinf(terms.pieces.high)
     # A cone's projection loses every digit very far out, so other sets than intervals are probed nearer by.
     unit = divide(normal, terms.pool(jnp.abs(normal), jnp.max))
-    excess = normal * (w - project(w + jnp.where(is_general, 1e4 * size, _far(w)) * unit))
-    return jnp.where(normal == 0, 0, excess - 0.01 * jnp.where(is_general, jnp.abs(excess), 0))
+    way = jnp.where(is_general, 1e4 * size, _far(w)) * unit
+    from_w, from_zero = (jnp.where(normal == 0, 0, normal * (w - project(v))) for v in (w + way, way))
+    if not terms.general:
+        return from_w.sum()
+    return jnp.minimum(jnp.sum(from_w - 0.01 * is_general * jnp.abs(from_w)), from_zero.sum())
 
 
 def _infeasibility(form: StandardForm, y: Array, now: Assessment, sizes: Sizes, tol: Array) -> Diagnosis:
@@ -160,8 +167,8 @@ def _conflict(
     unbalanced = _receding(form.regularizer, form.project, pull)
     z = pull - unbalanced
 
-    margin = _excess(rows, rows.project, now.rows, sizes.rows, y).sum()
-    margin += _excess(form.regularizer, form.project, now.x, sizes.x, z).sum()
+    margin = _excess(rows, rows.project, now.rows, sizes.rows, y)
+    margin += _excess(form.regularizer, form.project, now.x, sizes.x, z)
     residue = _RESIDUE / _cancellation(form) * largest(y * sizes.rows) / sizes.rows
     terms = jacobian.column_squares(y**2 + residue**2)
     if not form.rows_structure.affine:  # at the lowest point of a single curved row, nothing cancels

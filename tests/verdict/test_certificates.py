@@ -151,3 +151,21 @@ def test_a_disc_and_a_half_plane_that_miss_each_other_in_float32():
     disc, plane = np.asarray(solution.certificate.inequality)
     # The least value of disc * (x @ x - 1) + plane * (3 - x.sum()), in closed form.
     assert solution.status == pds.Status.INFEASIBLE and 3 * plane - disc - plane**2 / (2 * disc) > 0
+
+
+def test_a_point_far_outside_a_cone_proves_no_conflict():
+    """These are feasible and unbounded. On the way out, the iterates miss the norm's limit by 1e11."""
+    rng = np.random.default_rng(0)
+    A, ray = rng.normal(size=(48, 10, 40)), rng.random((48, 40)) * (rng.random((48, 40)) < 0.5)
+    ray /= np.linalg.norm(ray, axis=1, keepdims=True)
+    across = lambda M: M - (M @ ray[:, :, None]) * ray[:, None]
+    A, c = across(A), across(rng.normal(size=(48, 1, 40)))[:, 0] - 0.2 * ray
+    data = {"A": A, "b": (A @ rng.uniform(0, 5, (48, 40, 1)))[..., 0], "c": c}
+
+    def build(d):
+        near = lambda x: jnp.linalg.norm(d["A"] @ x - d["b"]) - 1
+        return pds.Problem(lambda x: d["c"] @ x, jnp.zeros(40), inequality=near, bounds=(0, None))
+
+    status = pds.solve_batch(data, NEWTON, build=build).status
+    assert set(status.tolist()) <= {Status.UNBOUNDED, Status.MAX_STEPS}
+    assert np.mean(status == Status.UNBOUNDED) > 0.7

@@ -120,7 +120,7 @@ def _far(v: Array) -> float:
     return float(jnp.finfo(v.dtype).max) ** 0.4
 
 
-def _receding(terms: FlatTerm, project: Callable[[Array], Array], v: Array) -> Array:
+def receding(terms: FlatTerm, project: Callable[[Array], Array], v: Array) -> Array:
     """The projection on the directions in which a set has no end. The rest of `v` is a normal of the set."""
     size = terms.pool(jnp.abs(v), jnp.max)
     target = _far(v) * divide(v, size)
@@ -161,10 +161,10 @@ def _conflict(
 ) -> Diagnosis:
     """Whether `y @ c(x) + z @ x` is least at `now.x`, and there exceeds all that the sets allow."""
     rows, jacobian = form.row_terms, form.jacobian(now.x)
-    y = y - _receding(rows, rows.project, y)
+    y = y - receding(rows, rows.project, y)
     y = _pruned(y, rows.pool(jnp.abs(y) * sizes.rows, jnp.max), _exactness(form) ** power)
     pull = -jacobian.transposed(y)
-    unbalanced = _receding(form.regularizer, form.project, pull)
+    unbalanced = receding(form.regularizer, form.project, pull)
     z = pull - unbalanced
 
     margin = _excess(rows, rows.project, now.rows, sizes.rows, y)
@@ -181,14 +181,19 @@ def _conflict(
     return select(is_balanced.all() & (margin > doubt), proof, verdict(form, UNDECIDED))
 
 
+def cleaned_ray(form: StandardForm, direction: Array, size: Array) -> Array:
+    """Without what the bounds and sets stop, or is negligible beside the rest in units of `size`."""
+    ray = receding(form.regularizer, form.project, direction)
+    return _pruned(ray, form.regularizer.pool(jnp.abs(ray) / size, jnp.max), _exactness(form) ** 0.8)
+
+
 def descent_ray(form: StandardForm, x: Array, direction: Array, size: Array) -> Array:
     """The direction, cleaned, if no constraint resists it and the objective falls steadily; else zero.
 
     Functions that are not affine or quadratic are judged at `x` and at a point very far along the ray.
     """
     exactness, share, rows = _exactness(form), _cancellation(form), form.row_terms
-    ray = _receding(form.regularizer, form.project, direction)
-    ray = _pruned(ray, form.regularizer.pool(jnp.abs(ray) / size, jnp.max), exactness**0.8)
+    ray = cleaned_ray(form, direction, size)
     far_away = x + divide(exactness**-1.5, largest(ray / (size + jnp.abs(x)))) * ray
 
     squares = ray**2 + (_RESIDUE / share * largest(ray / size) * size) ** 2
@@ -196,7 +201,7 @@ def descent_ray(form: StandardForm, x: Array, direction: Array, size: Array) -> 
     def is_unresisted(jacobian: Operator) -> Array:
         change, terms = jacobian.apply(ray), rows.pool(jnp.sqrt(jacobian.row_squares(squares)), jnp.max)
         is_absent = form.raw_rows(x) < form.rows(x)
-        return jnp.all((jnp.abs(change - _receding(rows, rows.project, change)) <= share * terms) | is_absent)
+        return jnp.all((jnp.abs(change - receding(rows, rows.project, change)) <= share * terms) | is_absent)
 
     jacobian = form.jacobian(x)
     holds = is_unresisted(jacobian)

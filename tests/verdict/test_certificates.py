@@ -168,4 +168,20 @@ def test_a_point_far_outside_a_cone_proves_no_conflict():
 
     status = pds.solve_batch(data, NEWTON, build=build).status
     assert set(status.tolist()) <= {Status.UNBOUNDED, Status.MAX_STEPS}
-    assert np.mean(status == Status.UNBOUNDED) > 0.7
+    assert np.mean(status == Status.UNBOUNDED) > 0.9
+
+
+def test_unbounded_programs_in_standard_form():
+    """Every step runs into some bound, so none is itself a ray."""
+    rng = np.random.default_rng(0)
+    A, c = rng.normal(size=(16, 30, 200)), rng.normal(size=(16, 200))
+    data = {"A": A, "b": A @ rng.uniform(0, 5, 200), "c": c}
+
+    def build(d):
+        balance = lambda x: d["A"] @ x - d["b"]
+        return pds.Problem(lambda x: d["c"] @ x, jnp.zeros(200), equality=balance, bounds=(0, None))
+
+    solution = pds.solve_batch(data, NEWTON, build=build)
+    rays = np.asarray(solution.certificate.x)
+    assert (solution.status == Status.UNBOUNDED).all() and (rays >= 0).all() and ((c * rays).sum(1) < 0).all()
+    assert_allclose(A @ rays[..., None], 0, atol=1e-9)

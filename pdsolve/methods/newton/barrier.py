@@ -12,6 +12,7 @@ as in Pougkakiotis and Gondzio ("An interior point-proximal method of multiplier
 programming").
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -201,7 +202,9 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     is_straight = ~state.attempt.is_probe & (form.rows_structure.affine and not path.blocks)
     excess = path.local.values - clip(path.local.values, path.limits.low, path.limits.high)
     ray = jnp.where(path.is_flat, excess, jnp.where(is_straight, dy, path.multipliers(state.at)))
-    return state, Outcome(point, Point(move.x, ray[: form.m]), path.metric, path.flatten)
+    # Unlike the move, which some bound always cuts short, x itself points along a ray once it has run far.
+    flatten = partial(path.flatten, state.scales.variable)
+    return state, Outcome(point, Point(move.x, ray[: form.m]), path.metric, state.x, flatten)
 
 
 def _softness_range(model: Model, attempt: attempts.Attempt, gap: Array) -> tuple[Array, Array]:

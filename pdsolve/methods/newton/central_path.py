@@ -13,6 +13,7 @@ from pdsolve.methods.newton.scales import Scales, metric_at
 from pdsolve.methods.newton.stiffness import Stiffness
 from pdsolve.methods.newton.system import Local, Model
 from pdsolve.tracing.arrays import divide
+from pdsolve.verdict.certificates import cleaned_ray, receding
 
 _ROUNDINGS = 10
 _LOOSE = 40  # times the shift for a variable with no stiffness of its own, whose pivot would be rounding
@@ -227,7 +228,9 @@ class Linearized:
         of_cones = (jnp.sum(s * z - floor * b.cone.center(s) ** 2) for b, s, z, floor in parts)
         return sum((jnp.maximum(part, 0) for part in of_cones), jnp.sum(at.slack * at.price))
 
-    def flatten(self, dx: Array) -> Array:
-        """`dx` without what the curvature and the active rows resist."""
-        force, stretch = self.local.bend(dx) + self.held_by * dx, self.local.jacobian.apply(dx)
-        return dx - self._inverse(force, self.stiffness.root(stretch))[0]
+    def flatten(self, size: Array, ray: Array) -> Array:
+        """`ray` without what the curvature and the limits resist. Entries near their bounds change least."""
+        ray, rows = cleaned_ray(self.form, ray, size), self.form.row_terms
+        stretch = self.local.jacobian.apply(ray)
+        stretch -= jnp.where(rows.is_general, 0, receding(rows, rows.project, stretch))
+        return ray - self._inverse(self.local.bend(ray), self.stiffness.root(stretch))[0]

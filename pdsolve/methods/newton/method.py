@@ -34,6 +34,7 @@ class Search(NamedTuple):
         is_fresh: whether they have yet to start.
         tether: zero until `rays.x` is found.
         rays: a direction in which the objective falls for ever, or zero, and the multipliers' last change.
+        stride: the length of the last direction, in the variables' scales.
         idle: the steps that have left the point where it was.
     """
 
@@ -41,6 +42,7 @@ class Search(NamedTuple):
     is_fresh: Array
     tether: Tether
     rays: Point
+    stride: Array
     idle: Array
 
 
@@ -151,9 +153,8 @@ class NewtonALM(Method):
         # Barrier steps gain nothing from a good point, and a poor one misleads them about the scales.
         home = conic.extended(afresh if kind is barrier and form.is_quadratic else point)
         nothing = jax.tree.map(jnp.zeros_like, home)
-        search = Search(
-            kind.blank(model), jnp.ones((), bool), Tether(home.x, nothing.x), nothing, jnp.int32(0)
-        )
+        tether, stride = Tether(home.x, nothing.x), jnp.full((), jnp.inf, form.dtype)
+        search = Search(kind.blank(model), jnp.ones((), bool), tether, nothing, stride, jnp.int32(0))
         level = jnp.maximum(semismooth.FIRST_LEVEL, start.memory[LEVEL])
         return State(*point, home, home, model.constants, metric, level, guess, guesses, search)
 
@@ -239,12 +240,12 @@ def _search(
     else:
         inner = when(search.is_fresh, lambda _: kind.init(model, state.start, state.level), search.inner)
     scales, before = inner.scales, inner.x
-    inner, (moved, direction, metric, flatten) = kind.step(model, inner, point)
+    inner, (moved, direction, metric, heading, flatten) = kind.step(model, inner, point)
 
-    is_running_away = ~jnp.any(search.tether.weight > 0) & (
-        jnp.max(jnp.abs(direction.x) / scales.variable) > 10
-    )
-    flattened = lambda: lax.fori_loop(0, 3, lambda _, dx: flatten(dx), direction.x)
+    # Long steps that shrink are only making up for scales that were guessed too small.
+    stride = largest(direction.x / scales.variable)
+    is_running_away = ~jnp.any(search.tether.weight > 0) & (stride > 10) & (stride > 0.8 * search.stride)
+    flattened = lambda: lax.fori_loop(0, 3, lambda _, ray: flatten(ray), heading)
     # As stated, a norm prices any ray. Its cone would refuse one that is just outside.
     stated_ray = lambda: descent_ray(
         original, *(v[: original.n] for v in (before, flattened(), scales.variable))
@@ -266,5 +267,7 @@ def _search(
             is_over=inner.attempt.is_over | ((idle >= _PATIENCE // 3) & (inner.attempt.number <= 2))
         )
         inner, idle = inner._replace(attempt=attempt), jnp.where(attempt.is_over, 0, idle)
-    search = Search(inner, is_found, search.tether._replace(weight=weight), Point(ray, direction.y), idle)
+    search = Search(
+        inner, is_found, search.tether._replace(weight=weight), Point(ray, direction.y), stride, idle
+    )
     return search, select(is_found, state.start, moved), metric

@@ -150,4 +150,4 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
     # The old multipliers balanced the curved rows at another point, so there they would spoil the ray.
     row_ray = u - state.y if form.rows_structure.affine else u
     point, direction = Point(nearest, u[: form.m]), Point(dx, row_ray[: form.m])
-    return state, Outcome(point, direction, metric, lambda dx: dx - solve(resistance(dx)))
+    return state, Outcome(point, direction, metric, dx, lambda dx: dx - solve(resistance(dx)))

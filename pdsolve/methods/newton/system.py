@@ -53,12 +53,14 @@ class Outcome(NamedTuple):
         point: the point that the new state stands for.
         direction: the step in x and in the rows' multipliers, before it was shortened.
         metric: the stiffness of each variable.
-        flatten: removes from a change of x what the step's curvature and active rows resist.
+        heading: where x is going, if it runs away.
+        flatten: removes from that what the step's curvature and active rows resist.
     """
 
     point: Point
     direction: Point
     metric: Array
+    heading: Array
     flatten: LinearMap
 
 

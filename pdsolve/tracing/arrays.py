@@ -101,7 +101,8 @@ def largest(v: Array) -> Array:
 
 def divide(top: Any, bottom: Array, otherwise: Any = 0) -> Array:
     """`top / bottom`, or `otherwise` where `bottom` is zero."""
-    return jnp.where(bottom == 0, otherwise, top / jnp.where(bottom == 0, 1, bottom))
+    is_zero = bottom == 0
+    return jnp.where(is_zero, otherwise, top / jnp.where(is_zero, 1, bottom))
 
 
 def finite_part(v: Array) -> Array:

@@ -122,6 +122,9 @@ def _far(v: Array) -> float:
 
 def receding(terms: FlatTerm, project: Callable[[Array], Array], v: Array) -> Array:
     """The projection on the directions in which a set has no end. The rest of `v` is a normal of the set."""
+    if not terms.general:
+        target = _far(v) * jnp.sign(v)
+        return jnp.where(project(target) == target, v, 0)
     size = terms.pool(jnp.abs(v), jnp.max)
     target = _far(v) * divide(v, size)
     near, nearer = jax.vmap(project)(jnp.stack([target, target / 16]))

@@ -26,7 +26,7 @@ def kinked(d):
 
 # Compilation takes time in proportion. Lower a budget when a change makes room.
 @pytest.mark.parametrize(
-    "build, solve, gradient", [(quadratic, 5500, 7000), (utility, 5500, 7100), (kinked, 8000, 11900)]
+    "build, solve, gradient", [(quadratic, 5500, 6900), (utility, 5500, 7000), (kinked, 7600, 11100)]
 )
 def test_programs_stay_within_their_budgets_of_operations(build, solve, gradient):
     loss = lambda d: pds.solve(build(d)).x.sum()

@@ -13,8 +13,9 @@ from pdsolve import sets
 from pdsolve.form.standard import StandardForm
 from pdsolve.methods.newton import attempts
 from pdsolve.methods.newton.cones.symmetric import SecondOrder
-from pdsolve.methods.newton.factors import order_of
+from pdsolve.methods.newton.factors import order_of, refined
 from pdsolve.methods.newton.scales import scales_at
+from pdsolve.methods.newton.stiffness import Stiffness
 from pdsolve.methods.newton.system import Local, Model, constants_of
 
 
@@ -88,6 +89,22 @@ def test_a_rounded_zero_in_the_matrix_does_not_change_the_scales():
         return scales_at(Local(Model(form, constants_of(form, None), None), form.x0, jnp.zeros(4)), form.x0)
 
     assert_allclose(sizes(np.where(A == 0, 1e-17, A)).variable, sizes(A).variable, rtol=1e-9)
+
+
+@pytest.mark.parametrize("proximal, drift", [(0, 0), (100, 0), (0, 0.7)])
+def test_a_solve_is_refused_if_its_factors_miss_the_rows(proximal, drift):
+    rng = np.random.default_rng(0)
+    J, b, diagonal = rng.normal(size=(4, 6)), jnp.asarray(rng.normal(size=4)), jnp.full(6, 1e-3)
+    form = StandardForm(pds.Problem(jnp.sum, np.zeros(6), equality=lambda x: J @ x))
+    local = Local(Model(form, constants_of(form, None), None), form.x0, jnp.zeros(4))
+
+    def inverse(a, rows):
+        dx = jnp.linalg.solve(J.T @ J + jnp.diag(diagonal + proximal), a + J.T @ rows)
+        return dx + drift * np.linalg.pinv(J) @ b, J @ dx - rows
+
+    solve = refined(local, Stiffness(jnp.ones(4)), diagonal, inverse, (jnp.full(6, 0.1), jnp.ones(4)))
+    dx, _ = solve(jnp.zeros(6), b, jnp.asarray(False))
+    assert np.isfinite(dx).all() == (drift == 0)
 
 
 def test_a_chain_of_small_cones_gets_sparse_factors():

@@ -23,7 +23,7 @@ from pdsolve.tracing.arrays import select, when
 _FEW_VARIABLES = 50  # whose own matrix costs next to nothing
 _REFINEMENTS = 4
 _ACCURACY = 1e-4  # the share of the forces that a solve may leave unbalanced
-_UNSTABLE = 1e2 / _ACCURACY**2
+_UNSTABLE, _UNSTABLE_ROWS = 1e2, 0.1  # squares of the residual, over those of the right-hand side
 
 Inverse = Callable[[Array, Array], tuple[Array, Array]]
 
@@ -103,8 +103,8 @@ def refined(
 ) -> Callable[[Array, Array, Array], tuple[Array, Array]]:
     """Iterative refinement, for as long as it shrinks the residual's squares under these `weights`.
 
-    It gives NaN if the factors have made the residual far larger than it was. A solve that `is_rough`
-    takes the factors at their word.
+    It gives NaN if the factors have made the residual far larger than it was, or left much of it in the rows,
+    where the proximal weight is no excuse. A solve that `is_rough` takes the factors at their word.
     """
     push, pull = _products(local, stiffness)
     size = lambda a, b: weights[0] @ a**2 + weights[1] @ b**2
@@ -123,9 +123,11 @@ def refined(
             pays = (new.error > enough) & (new.error < old.error / 4) & (count < _REFINEMENTS)
             return select((count == 0) | (new.error < old.error), new, old), count + 1, pays
 
-        enough = _ACCURACY**2 * size(a, b)
+        whole = size(a, b)
+        enough = _ACCURACY**2 * whole
         first = _Attempt(jnp.zeros_like(a), jnp.zeros_like(b), a, b, jnp.full((), jnp.inf, a.dtype))
         last = lax.while_loop(lambda carry: carry[2], improve, (first, jnp.int32(0), jnp.ones((), bool)))[0]
-        return jnp.where(last.error <= _UNSTABLE * enough, last.dx, jnp.nan), last.v
+        meets_rows = is_rough | (weights[1] @ last.b**2 <= _UNSTABLE_ROWS * whole)
+        return jnp.where(meets_rows & (last.error <= _UNSTABLE * whole), last.dx, jnp.nan), last.v
 
     return solve

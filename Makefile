@@ -15,7 +15,7 @@ test-long: $(VENV)/.dev
 
 # The parts that read JAX's programs, on the newest release that this Python can get.
 test-newest:
-	$(PYTHON) -m venv $(VENV)-newest
+	$(PYTHON) -m venv --clear $(VENV)-newest
 	$(VENV)-newest/bin/python -m pip install --quiet --upgrade jax pytest pytest-xdist --editable .
 	$(VENV)-newest/bin/pytest -n 2 tests/tracing tests/form/test_lifting.py tests/linalg/test_sparse_entries.py \
 		tests/release/test_release.py::test_a_stored_solution_loads_whole_and_is_a_warm_start

@@ -132,9 +132,14 @@ class StandardForm:
         return jnp.asarray(self.problem.objective(*self.arguments(x)), self.dtype).reshape(())
 
     def gradient(self, x: Array) -> Array:
+        """That of f; for a quadratic, from its formed Hessian if that is the faster way."""
         if self._gradient_at_origin is None or self._objective_hessian is None:
-            return jax.grad(self.objective)(x)
+            return self.stated_gradient(x)
         return self._objective_hessian.apply(x) + self._gradient_at_origin
+
+    def stated_gradient(self, x: Array) -> Array:
+        """From f as written, which keeps the digits of a fit's residuals. A formed Hessian loses them."""
+        return jax.grad(self.objective)(x)
 
     def block_rows(self, block: RowBlock, x: Array) -> Array:
         return self._block_rows[block.start](x) if block.layout.size else jnp.zeros(0, self.dtype)

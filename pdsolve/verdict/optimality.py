@@ -13,6 +13,7 @@ from pdsolve.verdict.valley import Suspect, overlooked_gain
 
 TELLING = 1e-2  # residuals above this say little about which of two points is the better
 SHORT_STEP = 0.01  # a prox step this much shorter than the variable sees only the bounds that are near
+_EXACT = 1e-6  # residuals above this share of a fit's data may be its noise, however loose the tolerance
 
 
 class Assessment(NamedTuple):
@@ -58,19 +59,13 @@ class OptimalityTest:
             low, high = form.row_terms.pieces[:2]
             beyond = jnp.maximum(low - rows, rows - high) + size.blur
             violation = jnp.maximum(violation, jnp.where(form.row_terms.is_set, beyond / own_size.rows, 0))
-        row_error, row_gap, penalties = self._row_errors(rows, y, size)
+        nearest, row_error, row_gap, penalties = self._row_errors(rows, y, size)
 
-        # What a prox-gradient step leaves of the gradient is its distance from the subdifferential.
-        step = SHORT_STEP * size.x / size.gradient
-        gradient = form.gradient(inside) + jacobian.transposed(y)
-        moved = x - step * gradient
-        unbounded = form.regularizer.prox(moved, step)
-        stepped = form.clip(unbounded)
-        gradient_error = jnp.where(
-            stepped == moved, gradient, (x - stepped) / step
-        )  # a step may round to nothing
-        bound_multipliers = (unbounded - stepped) / step
-        gap = row_gap + jnp.abs(x @ gradient_error) + jnp.abs(bound_multipliers) @ jnp.abs(x - stepped)
+        gradient = form.stated_gradient(inside) + jacobian.transposed(y)
+        gradient_error, bound_multipliers, bound_gap = self._gradient_errors(x, gradient, size)
+        # Under curvature, the last place of x alone moves the gradient, which costs only its square.
+        last_move = 2 * ruler.eps * finite_part(jnp.abs(x) @ jnp.abs(hessian.apply(x)))
+        gap = row_gap + bound_gap + jnp.maximum(jnp.abs(x @ gradient_error) - last_move, 0)
 
         terms = form.regularizer.value(x) + penalties
         objective = form.objective(x) + terms
@@ -86,15 +81,33 @@ class OptimalityTest:
         dual, gap = largest(gradient_error / size.gradient), gap / scale
         if not form.objective_structure.separable:
             curvature = hessian.diagonal(ruler.units.variable**-2)
-            suspect = Suspect(x, y, bound_multipliers, gradient_error, size.gradient, curvature)
+            if form.regularizer.general:
+                gradient = jnp.where(
+                    form.regularizer.is_general, gradient_error - bound_multipliers, gradient
+                )
+            suspect = Suspect(x, y, nearest, gradient, gradient_error, size.gradient, curvature)
             gap = jnp.maximum(gap, self._valley_gap(suspect, jnp.maximum(primal, dual), objective, scale))
         residuals = Residuals(primal, dual, gap)
         return Assessment(
             x, y, bound_multipliers, rows, violation * own_size.rows, objective, residuals
         ), size
 
-    def _row_errors(self, rows: Array, y: Array, size: Sizes) -> tuple[Array, Array, Array]:
-        """How far each row is from complementary to `y`, what that may cost, and the penalties' value."""
+    def _gradient_errors(self, x: Array, gradient: Array, size: Sizes) -> tuple[Array, Array, Array]:
+        """What a prox step leaves of the gradient, the bounds' multipliers, and what their slack may cost."""
+        terms, step = self.form.regularizer, SHORT_STEP * size.x / size.gradient
+        moved = x - step * gradient
+        unbounded = terms.prox(moved, step)
+        stepped = self.form.clip(unbounded)
+        error = jnp.where(stepped == moved, gradient, (x - stepped) / step)  # a step may round to nothing
+        if not terms.is_zero:  # and so may the part of it that a slope makes
+            low, high, below, above = terms.pieces
+            slope = jnp.where(stepped > high, above, jnp.where(stepped < low, below, 0))
+            error = jnp.where((slope != 0) & (stepped == unbounded), gradient + slope, error)
+        multipliers = (unbounded - stepped) / step
+        return error, multipliers, jnp.abs(multipliers) @ jnp.abs(x - stepped)
+
+    def _row_errors(self, rows: Array, y: Array, size: Sizes) -> tuple[Array, Array, Array, Array]:
+        """Rows that are complementary to `y`, how far off they are, what that may cost, and the penalties."""
         terms, eps = self.form.row_terms, self.ruler.eps
         # On a curved boundary a small tilt of y costs only its square. A longer step leaves that to the gap.
         reach = jnp.where(terms.is_general & terms.is_set, eps**-0.25 * size.rows, size.rows)
@@ -105,6 +118,7 @@ class OptimalityTest:
         value = terms.value(jnp.where(is_on, nearest, rows))
         work, flat_work = jnp.sum(y * error), jnp.where(terms.is_general, 0, jnp.abs(y * error)).sum()
         return (
+            nearest,
             jnp.abs(error) / reach,
             jnp.maximum(flat_work, jnp.abs(value - terms.value(nearest) - work)),
             value,
@@ -115,7 +129,8 @@ class OptimalityTest:
         ruler, slope = self.ruler, finite_part(self.form.gradient(jnp.zeros_like(at.x)))
         # An exact fit has no objective to compare with. Its gain is the square of its residuals.
         drop = jnp.abs(at.x @ slope) + ruler.floor * ruler.shortest * ruler.units.variable @ jnp.abs(slope)
-        exact_fit = jnp.maximum(self.tol, 1e3 * ruler.eps) ** 2 / self.tol * positive_or(drop, jnp.inf)
+        exact_share = jnp.maximum(jnp.minimum(self.tol, _EXACT), 10 * ruler.eps)
+        exact_fit = exact_share**2 / self.tol * positive_or(drop, jnp.inf)
         scale = jnp.minimum(scale, jnp.maximum(jnp.abs(objective), exact_fit))
         enough = jnp.where(error <= jnp.maximum(TELLING, self.tol), self.tol * scale, jnp.inf)
         return overlooked_gain(self.form, at, self.tol, enough) / scale

@@ -4,6 +4,7 @@ Where two variables are nearly interchangeable, as a year and a constant are in 
 tiny beside its terms while the solution is still far away. Only the curvature tells.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -13,10 +14,10 @@ from jax import Array, lax
 from pdsolve.form.standard import StandardForm
 from pdsolve.linalg.conjugate_gradients import conjugate_gradients
 from pdsolve.linalg.operators import Derivative, Matrix, Operator
-from pdsolve.tracing.arrays import divide, seldom, when
+from pdsolve.tracing.arrays import clip, divide, join, seldom, when
 
-_STEPS, _ROUNDS = 8, 3
-_LEAST_CURVATURE, _LEAST_GAIN = 10, 2  # in roundings of their terms; less is taken for noise
+_STEPS, _ROUNDS, _ATTEMPTS = 8, 3, 5
+_LEAST_CURVATURE, _LEAST_GAIN = 10, 0.25  # in roundings of their terms; less is taken for noise
 _LENGTHS = (1, 1 / 8, 1 / 64)  # the shorter ones stop before a bound or a kink
 _STIFFNESS = 100  # of a row, against that of the variables in it
 _COUPLED = 1.5  # a variable's squared correlations sum to 1 if it stands alone, and to 2 if it has a twin
@@ -26,51 +27,104 @@ class Suspect(NamedTuple):
     """A point that the stopping test has judged.
 
     Attributes:
-        slope: what the multipliers leave of the whole objective's gradient.
+        rows: their values, moved onto the limits and kinks at which their multipliers hold them.
+        gradient: the Lagrangian's, with the slopes of the regularizer's terms that are not piecewise linear.
+        error: what the bounds and all terms leave of it.
         terms: the size of the terms that it is the sum of.
         diagonal: about that of the Hessian.
     """
 
     x: Array
     y: Array
-    bound_multipliers: Array
-    slope: Array
+    rows: Array
+    gradient: Array
+    error: Array
     terms: Array
     diagonal: Array
+
+
+class _Attempt(NamedTuple):
+    """For the rows and then the variables: which move, which may be let go, and their terms' slopes."""
+
+    is_free: Array
+    is_held: Array
+    slope: Array
+    count: Array
+    gain: Array
+    goes_on: Array
 
 
 def overlooked_gain(form: StandardForm, at: Suspect, tol: Array | float, enough: Array) -> Array:
     """How much lower the objective is at a point about as feasible; zero unless that is `enough`.
 
-    The first attempt keeps to the active constraints. A second lets go of those with faint multipliers.
+    The first attempt keeps to the active rows, bounds and kinks. Later ones revise them, as an active-set
+    method would.
     """
-    x, y, nothing = at.x, at.y, jnp.zeros((), at.x.dtype)
-    rows, jacobian, faint = form.rows(x), form.jacobian(x), tol * at.terms
-    kinks, limits = form.regularizer.pieces, form.row_terms.pieces
-    is_active = (y != 0) | (rows <= limits.low) | (rows >= limits.high)
-    is_bound = (x <= form.lower) | (x >= form.upper)
-    is_coupled = _is_coupled(form.hessian(x, y), at.diagonal)
-    may_move = (x != kinks.low) & (x != kinks.high) & (at.diagonal > 0)
-    may_move &= is_coupled | (jacobian.column_squares(is_active.astype(x.dtype)) == 0)
+    x, y, m, nothing = at.x, at.y, form.m, jnp.zeros((), at.x.dtype)
+    jacobian, is_coupled = form.jacobian(x), _is_coupled(form.hessian(x, y), at.diagonal)
+    w, slopes_at = _stack(at.rows, x), _slopes(form)
+    left, right = slopes_at(w)
+    is_held, slope = left < right, clip(jnp.pad(y, (0, form.n)), left, right)
+    is_free = ~is_held
+    if form.row_terms.general:  # a cone or a norm has no pieces, so all it can do is drop a faint multiplier
+        is_curved = jnp.pad(form.row_terms.is_general & (y != 0), (0, form.n))
+        is_faint = jnp.pad(y**2 * jacobian.row_squares((tol * at.terms) ** -2) <= 1, (0, form.n))
+        is_free, is_held = is_free & ~is_curved, is_held | (is_curved & is_faint)
+        slope = jnp.where(is_curved, jnp.pad(y, (0, form.n)), slope)
+    is_alone = jacobian.column_squares((~is_free[:m]).astype(x.dtype)) == 0
+    may_move = (at.diagonal > 0) & (is_coupled | is_alone)
 
-    def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        gain, lets_go, _ = carry
-        is_faint = is_active & (limits.low < limits.high) & (y**2 * jacobian.row_squares(faint**-2) <= 1)
-        is_loose = is_bound & (form.lower < form.upper) & (jnp.abs(at.bound_multipliers) <= faint)
-        is_free = may_move & (~is_bound | (lets_go & is_loose))
-        slope = at.slope - at.bound_multipliers - jacobian.transposed(jnp.where(lets_go & is_faint, y, 0))
+    def attempt(old: _Attempt) -> _Attempt:
+        is_free = may_move & old.is_free[m:]
         stiffness = divide(_STIFFNESS, jacobian.row_squares(jnp.where(is_free, divide(1, at.diagonal), 0)))
-        springs = jnp.where(is_active & ~(lets_go & is_faint), stiffness, 0)
-        step, promise = _newton_step(form, at._replace(slope=slope), is_free, springs, enough)
-        found = when(promise > enough, lambda _: _measured_gain(form, at, step, promise, stiffness), nothing)
-        again = is_coupled & ~lets_go & (is_faint.any() | is_loose.any())
-        return jnp.maximum(gain, found), again, again
+        springs = jnp.where(old.is_free[:m], 0, stiffness)
+        gradient = at.gradient + jacobian.transposed(old.slope[:m] - y)
+        downhill = jnp.where(is_free, -gradient - old.slope[m:], 0)
+        step, change = _newton_step(form, at, downhill, is_free, springs, enough)
+        promise, stretch = downhill @ step, jacobian.apply(step)
+        gain = when(promise > enough, lambda _: _measured_gain(form, at, step, promise, stiffness), nothing)
+
+        # The rounding of x can drown the force on an entry that is held. The step has taken that away.
+        force = _stack(old.slope[:m] + springs * stretch, -gradient - change)
+        is_let_go = old.is_held & ((force < left) | (force > right))
+        # To cut one entry short at a limit or a kink would be to leave the valley.
+        least, most = slopes_at(w + _LENGTHS[1] * _stack(stretch, step))
+        is_blocked = old.is_free & (promise > enough) & ((old.slope < least) | (old.slope > most))
+        return _Attempt(
+            (old.is_free | is_let_go) & ~is_blocked,
+            old.is_held & ~is_let_go,
+            jnp.where(is_let_go, clip(force, left, right), old.slope),
+            old.count + 1,
+            jnp.maximum(old.gain, gain),
+            is_coupled & jnp.any(is_let_go | is_blocked) & (gain <= enough) & (old.count + 1 < _ATTEMPTS),
+        )
 
     # Even with no more curvature than one rounding, a smaller slope would not gain enough.
     eps = float(jnp.finfo(x.dtype).eps)
-    is_sloped = jnp.sum(divide((jnp.abs(at.slope) + eps * at.terms) ** 2, at.diagonal)) > eps * enough
-    first = nothing, jnp.zeros((), bool), is_sloped & may_move.any()
-    return seldom(lax.while_loop(lambda carry: carry[2], attempt, first)[0])
+    is_sloped = jnp.sum(divide((jnp.abs(at.error) + eps * at.terms) ** 2, at.diagonal)) > eps * enough
+    first = _Attempt(is_free, is_held, slope, jnp.int32(0), nothing, is_sloped & may_move.any())
+    return seldom(lax.while_loop(lambda old: old.goes_on, attempt, first).gain)
+
+
+def _stack(of_rows: Array, of_variables: Array) -> Array:
+    return join([of_rows, of_variables], of_variables.dtype)
+
+
+def _slopes(form: StandardForm) -> Callable[[Array], tuple[Array, Array]]:
+    """Gives those of the linear pieces to the left and right of the rows and variables."""
+    low, high, below, above = map(_stack, form.row_terms.pieces, form.regularizer.pieces)
+
+    def at(w: Array) -> tuple[Array, Array]:
+        left = jnp.where(w <= low, below, jnp.where(w > high, above, 0))
+        right = jnp.where(w < low, below, jnp.where(w >= high, above, 0))
+        if form.has_bounds:
+            inf = jnp.full(form.m, jnp.inf, form.dtype)
+            lower, upper = _stack(-inf, form.lower), _stack(inf, form.upper)
+            left = jnp.where(w <= lower, -jnp.inf, jnp.where(w > upper, jnp.inf, left))
+            right = jnp.where(w < lower, -jnp.inf, jnp.where(w >= upper, jnp.inf, right))
+        return left, right
+
+    return at
 
 
 def _is_coupled(hessian: Operator, diagonal: Array) -> Array:
@@ -82,36 +136,37 @@ def _is_coupled(hessian: Operator, diagonal: Array) -> Array:
 
 
 def _newton_step(
-    form: StandardForm, at: Suspect, is_free: Array, springs: Array, enough: Array
+    form: StandardForm, at: Suspect, downhill: Array, is_free: Array, springs: Array, enough: Array
 ) -> tuple[Array, Array]:
-    """An inexact one, with rows held by `springs`, and the gain that its slope promises."""
+    """An inexact one, with rows held by `springs`, and the change that it makes to the gradient."""
     hessian, jacobian = form.hessian(at.x, at.y), form.jacobian(at.x)
     shift = _LEAST_CURVATURE * float(jnp.finfo(at.x.dtype).eps) * at.diagonal
     # A formed Hessian has lost the valley's slope and curvature to rounding, though not its direction.
     exact = Derivative(jax.grad(form.objective), at.x)
-    downhill = jnp.where(is_free, form.gradient(at.x) - exact.value - at.slope, 0)
     held = lambda v: jacobian.transposed(springs * jacobian.apply(v))
     bend = lambda v: jnp.where(is_free, hessian.apply(v) + shift * v + held(v), 0)
     diagonal = jnp.where(is_free, at.diagonal + jacobian.column_squares(springs), 1)
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         """A conjugate step on the exact Hessian, with the formed one as its preconditioner."""
-        step, residual, last, last_image, count = carry
+        step, change, last, last_image, count = carry
+        residual = jnp.where(is_free, downhill - change, 0)
         direction = conjugate_gradients(bend, diagonal, residual, 0, _STEPS)
         direction -= divide(direction @ last_image, last @ last_image) * last
-        image = jnp.where(is_free, exact.apply(direction) + held(direction), 0)
+        image = exact.apply(direction) + held(direction)
         length = residual @ direction / jnp.abs(direction @ image)
         length = jnp.where(jnp.isfinite(length), length, 1)
-        return step + length * direction, residual - length * image, direction, image, count + 1
+        return step + length * direction, change + length * image, direction, image, count + 1
 
     def is_promising(carry: tuple[Array, ...]) -> Array:
+        """The shift makes the first steps along a very flat valley promise far too little."""
         step, *_, count = carry
-        return (count == 0) | ((count < _ROUNDS) & (downhill @ step > enough))
+        return (count == 0) | ((count < _ROUNDS) & (downhill @ step > enough / 100))
 
     zero = jnp.zeros_like(at.x)
-    first: tuple[Array, ...] = zero, downhill, zero, zero, jnp.int32(0)
-    step = lax.while_loop(is_promising, improve, first)[0]
-    return step, downhill @ step
+    first: tuple[Array, ...] = zero, zero, zero, zero, jnp.int32(0)
+    step, change, *_ = lax.while_loop(is_promising, improve, first)
+    return step, change
 
 
 def _measured_gain(form: StandardForm, at: Suspect, step: Array, promise: Array, stiffness: Array) -> Array:

@@ -174,11 +174,13 @@ class Linearized:
         rows = with_blocks(self.weights[: form.m], self.blocks, of_cones)
         self.stiffness = Stiffness(rows, self.blocks, self.scalings)
         self.held_by = model.entries.on_x(self.weights)
-        diagonal = self.held_by + (damping + 50 * model.eps) * self.share
+        # A weight on a variable with curvature of its own would only slow the steps along a valley.
+        least = 50 * jnp.maximum(model.eps * self.share - local.curvature, 0)
+        diagonal = self.held_by + damping * self.share + least
         if model.plan is not None:  # sparse factors may begin with a variable that only the shift holds
             shift *= jnp.where(local.curvature + self.held_by == 0, _LOOSE, 1)
         self._inverse, self.proximal = factor(local, self.stiffness, diagonal, shift)
-        self.proximal += 50 * model.eps * self.share
+        self.proximal += least
         felt = (
             1 / (self.metric + self.held_by),
             1 / (1 + rows * with_blocks(compliance[: form.m], self.blocks, pooled)),

@@ -106,7 +106,7 @@ class Model:
 
     def gradient(self, x: Array) -> Array:
         pull = 0 if self.tether is None else self.tether.weight * (x - self.tether.home)
-        return self.form.gradient(x) + pull
+        return self.form.stated_gradient(x) + pull
 
     def jacobian(self, x: Array) -> Operator:
         if self.constants is not None and self.constants.jacobian is not None:

@@ -185,20 +185,21 @@ class StandardForm:
         products = Derivative(self.raw_rows, x)
         return self._formed_if_opaque(products, self.m)
 
-    def hessian(self, x: Array, y: Array) -> Operator:
-        """The Hessian of the Lagrangian."""
+    def hessian(self, x: Array, y: Array, objective: Callable[[Array], Array] | None = None) -> Operator:
+        """The Hessian of the Lagrangian. Another `objective` may stand in for an f that is not quadratic."""
+        gradient = self.gradient if objective is None else jax.grad(objective)
         if self.is_quadratic and self._objective_hessian is not None:
             return self._objective_hessian
         if self._quadratic_rows is not None:
             bend = self._quadratic_rows.weighted(y)
             if isinstance(self._objective_hessian, Matrix | Diagonal):
                 return Matrix(self._objective_hessian.dense() + bend)
-            return self._hessian_of(lambda x: self.gradient(x) + bend @ x, x, False)
+            return self._hessian_of(lambda x: gradient(x) + bend @ x, x, False)
         curved = [block for block, shape in zip(self.blocks, self.block_structures) if not shape.affine]
         pressure = lambda x: sum(
             (y[b.span] @ self.block_rows(b, x) for b in curved), jnp.zeros((), self.dtype)
         )
-        return self._hessian_of(lambda x: self.gradient(x) + jax.grad(pressure)(x), x, self.is_separable)
+        return self._hessian_of(lambda x: gradient(x) + jax.grad(pressure)(x), x, self.is_separable)
 
     def _hessian_of(self, gradient: Callable[[Array], Array], x: Array, separable: bool) -> Operator:
         # Curvature may be infinite where the gradient is finite, as for x^1.5 at zero. No step can use that.

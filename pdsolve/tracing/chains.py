@@ -17,7 +17,7 @@ from jax.extend.core import jaxpr_as_fun
 from pdsolve.tracing.arrays import PyTree
 from pdsolve.tracing.capture import pruned, trace
 from pdsolve.tracing.program import Op, run, scan_counts, split, without_repeats
-from pdsolve.tracing.structure import degree_of
+from pdsolve.tracing.structure import degrees_in
 
 _SHORTEST = 16  # chain or sum
 _NARROW = 16  # times fewer entries than a full Hessian has, in the links of the sums
@@ -39,7 +39,7 @@ class Opened:
         without_repeats(program, data)
         self._opened: dict[int, slice] = {}
         self.states: list[Any] = []
-        degrees = self._degrees(program.arguments)
+        degrees = degrees_in(program, program.arguments)
         affine = {k: op for k, op in enumerate(program.ops) if op.outputs and degrees[op.outputs[0]] == 1}
         sums = {k for k, op in affine.items() if self._is_narrow_sum(op, x.size)}
         for index, op in affine.items():
@@ -49,17 +49,9 @@ class Opened:
                 self._opened[index] = slice(len(self.states), len(self.states) + len(states))
                 self.states += states
 
-    def _degrees(self, sources: Sequence[int]) -> dict[int, int]:
-        """Of each slot, in the values of these."""
-        degrees = dict.fromkeys(range(len(self._program.avals)), 0) | dict.fromkeys(sources, 1)
-        for op in self._program.ops:
-            if op.outputs and any(given := [degrees[slot] for slot in op.inputs]):
-                degrees |= dict.fromkeys(op.outputs, degree_of(self._program, op, given))
-        return degrees
-
     def _degree_in(self, op: Op) -> int:
         """Of the function, in the operation's results."""
-        degrees = self._degrees(op.outputs)
+        degrees = degrees_in(self._program, op.outputs)
         return max(degrees[slot] for slot in self._program.results)
 
     def _is_narrow_sum(self, op: Op, variables: int) -> bool:

@@ -107,6 +107,15 @@ def degree_of(program: Program, op: Op, degrees: list[int]) -> int:
     return max(slot.degree for slot in _NESTED[op.name](program, op, inputs)[0])
 
 
+def degrees_in(program: Program, sources: Sequence[int]) -> dict[int, int]:
+    """The degree of each slot, in the values of these."""
+    degrees = dict.fromkeys(range(len(program.avals)), 0) | dict.fromkeys(sources, 1)
+    for op in program.ops:
+        if op.outputs and any(given := [degrees[slot] for slot in op.inputs]):
+            degrees |= dict.fromkeys(op.outputs, degree_of(program, op, given))
+    return degrees
+
+
 def _propagate(program: Program, arguments: Sequence[_Slot]) -> tuple[list[_Slot], int]:
     slots, cost = dict(zip(program.arguments, arguments)), 0
     for op in program.ops:

@@ -3,8 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from common import long
+from scipy import optimize, special
 
 import pdsolve as pds
 
@@ -32,7 +34,7 @@ def trend(seed, offset, dtype):
 @pytest.mark.parametrize("extra", [name if name == "equality" else long(name) for name in EXTRAS])
 @pytest.mark.parametrize(
     "dtype, tol, easy, hard, error",
-    [(np.float32, 1e-4, [10], [2020, 1e4, 3e4], 0.03), (np.float64, 1e-6, [2020, 1e5], [1e6, 1e9], 1e-4)],
+    [(np.float32, 1e-4, [300], [2020, 1e4, 3e4], 0.03), (np.float64, 1e-6, [2020, 1e5], [1e6, 1e9], 1e-4)],
 )
 def test_a_solved_fit_is_the_best_one_but_for_rounding(dtype, tol, easy, hard, error, extra):
     constraint, basis = EXTRAS[extra]
@@ -74,3 +76,58 @@ def test_exact_fits_and_singular_hessians_are_still_solved(shape, dtype):
             solution = pds.solve(pds.Problem(cost, np.zeros(shape[1], dtype)))
             assert solution.converged and solution.steps < 500
             np.testing.assert_allclose(X @ solution.x, y, atol=0.01)
+
+
+def readings(seed, mean, level):
+    """Twelve raw features, some of which vary little about a large `mean`, and a target near `level`."""
+    rng = np.random.default_rng(seed)
+    X = rng.standard_normal((300, 12)) * 10 ** rng.uniform(-1, 2, 12) + rng.uniform(0, mean, 12)
+    y = level + 10 * X @ (np.maximum(rng.standard_normal(12), 0) / X.std(0)) + rng.standard_t(3, 300)
+    return np.c_[X, np.ones(300)].astype(np.float32), y.astype(np.float32)
+
+
+def best_huber(X, y):
+    basis = np.linalg.qr(X)[0]
+    left = y - basis @ (y @ basis)
+    return optimize.minimize(lambda z: special.huber(1, basis @ z - left).mean(), np.zeros(13), tol=1e-10).fun
+
+
+def best_lasso(X, y):
+    """By its dual, which projects y on a box of the features' correlations."""
+    basis, upper = np.linalg.qr(X)
+    along, pull = y @ basis, np.linalg.inv(upper).T * len(y) / 2
+    z = optimize.lsq_linear(pull, along, (-0.1, 0.1), "bvls").x
+    w = np.linalg.solve(upper, along - pull @ z)
+    return np.mean((X @ w - y) ** 2) + 0.1 * abs(w).sum()
+
+
+squares = lambda X, y, w: ((X @ w - y) ** 2).mean()
+best_nonnegative = lambda X, y: optimize.nnls(X, y)[1] ** 2 / len(y)
+SUMS = np.tri(13)  # makes the weights from their differences
+# Each fit, with its constraints and its least value.
+FITS = {
+    "squares": (squares, {}, lambda X, y: np.linalg.lstsq(X, y)[1][0] / len(y)),
+    "bounds": (squares, {"bounds": (0.0, None)}, best_nonnegative),
+    "rows": (squares, {"inequality": lambda w: -w}, best_nonnegative),
+    "lasso": (lambda X, y, w: squares(X, y, w) + 0.1 * abs(w).sum(), {}, best_lasso),
+    "fused": (
+        lambda X, y, w: squares(X, y, w) + 0.1 * (abs(w[0]) + abs(w[1:] - w[:-1]).sum()),
+        {},
+        lambda X, y: best_lasso(X @ SUMS, y),
+    ),
+    "huber": (lambda X, y, w: optax.huber_loss(X @ w, y).mean(), {}, best_huber),
+}
+
+
+@pytest.mark.parametrize("kind", [k if k in ("lasso", "huber") else long(k) for k in FITS])
+def test_float32_fits_raw_readings_or_says_that_it_cannot(kind):
+    cost, constraints, least = FITS[kind]
+    for mean, level, is_easy in [(50, 0, True), (5, 1e4, True), (50, 1e4, True), (500, 1e3, False)]:
+        for seed in range(8):
+            X, y = readings(seed, mean, level)
+            fit = lambda w, X=X, y=y: cost(X, y, w)
+            solution = pds.solve(pds.Problem(fit, np.zeros(13, np.float32), **constraints))
+            X, y, w = (np.asarray(a, float) for a in (X, y, solution.x))
+            assert solution.converged or not is_easy
+            if solution.converged:
+                assert abs(cost(X, y, w) / least(X, y) - 1) < (0.01 if is_easy else 0.1)

@@ -21,7 +21,7 @@ from jax import Array, lax
 
 from pdsolve.methods.base import Point
 from pdsolve.methods.newton import attempts
-from pdsolve.methods.newton.central_path import Iterate, Lengths, Limits, Linearized
+from pdsolve.methods.newton.central_path import Damping, Iterate, Lengths, Limits, Linearized
 from pdsolve.methods.newton.cones.rows import blocks_of, with_blocks
 from pdsolve.methods.newton.entries import in_domain
 from pdsolve.methods.newton.scales import Scales, scales_at
@@ -56,7 +56,7 @@ class State(NamedTuple):
     scales: Scales
     softness: Array
     shift: Array
-    damping: Array
+    damping: Damping
     attempt: attempts.Attempt
     closing: Array
     is_early: Array
@@ -76,7 +76,7 @@ def blank(model: Model) -> State:
     pairs, zero = jnp.zeros((entries.sides, w.size + w[entries.priced].size), w.dtype), jnp.zeros((), w.dtype)
     cones = [segment.of(w) for segment in form.row_terms.general]
     at, no = Iterate(x, w, pairs, pairs, cones, cones), jnp.zeros((), bool)
-    return State(at, Scales(x, w, zero), zero, zero, zero, attempts.first(model), zero, no, no)
+    return State(at, Scales(x, w, zero), zero, zero, Damping(zero, zero), attempts.first(model), zero, no, no)
 
 
 def _inside(model: Model, x: Array, margin: Array) -> Array:
@@ -126,7 +126,7 @@ def init(model: Model, start: Point, earlier: State) -> State:
         jnp.full((), value, form.dtype) for value in (model.eps**0.64, least_shift * model.eps)
     )
     zero, no = jnp.zeros_like(shift), jnp.zeros((), bool)
-    return State(at, scales, softness, shift, zero, attempt, zero, no, no)
+    return State(at, scales, softness, shift, Damping(zero, zero), attempt, zero, no, no)
 
 
 class _Pass(NamedTuple):

@@ -31,6 +31,18 @@ class Lengths(NamedTuple):
         return jnp.minimum(self.primal, self.dual)
 
 
+class Damping(NamedTuple):
+    """What shortens a step where the curvature has understated the functions.
+
+    Attributes:
+        reweighting: the share of the reweighted squares of the objective's residuals, at most 1.
+        proximal: a weight on the variables, relative to the metric, where those are absent or not enough.
+    """
+
+    reweighting: Array
+    proximal: Array
+
+
 class Iterate(NamedTuple):
     """A point, or a move. `slack` and `price` are laid out as `Limits` says.
 
@@ -119,13 +131,13 @@ class Linearized:
         scales: Scales,
         softness: Array,
         shift: Array,
-        damping: Array,
+        damping: Damping,
         is_probe: Array,
     ) -> None:
         self.form, self.limits = form, limits = model.form, Limits(model.entries)
         self.blocks, self.exists = blocks_of(form.row_terms, scales.entry), at.price > 0
         self.y = self.multipliers(at)
-        self.local = local = Local(model, at.x, self.y)
+        self.local = local = Local(model, at.x, self.y, damping.reweighting)
         self._force = -local.gradient - local.pull(self.y)
         self.share = metric_at(local, scales, at.x, _FLOOR, at.gap)
         self.metric = local.curvature + self.share
@@ -176,7 +188,7 @@ class Linearized:
         self.held_by = model.entries.on_x(self.weights)
         # A weight on a variable with curvature of its own would only slow the steps along a valley.
         least = 50 * jnp.maximum(model.eps * self.share - local.curvature, 0)
-        diagonal = self.held_by + damping * self.share + least
+        diagonal = self.held_by + damping.proximal * self.share + least
         if model.plan is not None:  # sparse factors may begin with a variable that only the shift holds
             shift *= jnp.where(local.curvature + self.held_by == 0, _LOOSE, 1)
         self._inverse, self.proximal = factor(local, self.stiffness, diagonal, shift)

@@ -5,12 +5,13 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pdsolve.methods.newton.central_path import Iterate, Lengths, Linearized
+from pdsolve.methods.newton.central_path import Damping, Iterate, Lengths, Linearized
 from pdsolve.methods.newton.line_search import line_search
 from pdsolve.tracing.arrays import divide, finite_part
 
 _HALVINGS = 50
 _MISLED = 0.3  # a step that the search cuts to less than this share was misled by the curvature
+_LEAST_SHARE = 1e-6  # from which the share of reweighted squares rises
 
 
 def _longest_where(holds: Callable[[Array], Array], longest: Array, precision: float) -> Array:
@@ -44,7 +45,7 @@ def to_boundary(path: Linearized, move: Iterate, share: Array | float) -> Length
     return Lengths(length, length)
 
 
-def within_model(path: Linearized, move: Iterate, longest: Array, damping: Array) -> tuple[Array, Array]:
+def within_model(path: Linearized, move: Iterate, longest: Array, damping: Damping) -> tuple[Array, Damping]:
     """Minimizes the step's quadratic model plus what the Lagrangian has beyond second order.
 
     The next step's damping is what would have shortened this one as much, as in Levenberg and Marquardt.
@@ -54,7 +55,7 @@ def within_model(path: Linearized, move: Iterate, longest: Array, damping: Array
     if not form.rows_structure.affine:
         longest = _longest_where(lambda length: _rows_follow(path, move, dw, length), longest, 0.2)
     gradient, bend = form.lagrangian_gradient(x, y), dx @ local.hessian.apply(dx)
-    descent = dx @ local.bend(dx) + path.springs.sum(0) @ dw**2 + damping * path.share @ dx**2
+    descent = dx @ local.bend(dx) + path.springs.sum(0) @ dw**2 + damping.proximal * path.share @ dx**2
     resistance = divide(jnp.abs(descent) + path.proximal @ dx**2, path.share @ dx**2)
     descent += 1e-3 * jnp.abs(dx) @ (jnp.abs(local.gradient) + jnp.abs(gradient))
 
@@ -67,7 +68,12 @@ def within_model(path: Linearized, move: Iterate, longest: Array, damping: Array
     # Against a domain's edge that no slope announces, the search would end on the edge itself.
     length = line_search(slope_at, descent, longest)
     missing = jnp.minimum(finite_part(resistance * divide(longest, length, 1 / local.model.eps)), 1)
-    damping = jnp.where(length < _MISLED * longest, damping + missing / 10, damping / 10)
+    is_misled, (reweighting, proximal) = length < _MISLED * longest, damping
+    if local.model.loss is not None:  # unlike a proximal weight, its squares keep the shape of the valleys
+        missing = jnp.where(reweighting < 1, 0, missing)
+        enough = jnp.minimum((reweighting + _LEAST_SHARE) * longest / length, 1)
+        reweighting = jnp.where(is_misled, enough, reweighting / 10)
+    damping = Damping(reweighting, jnp.where(is_misled, proximal + missing / 10, proximal / 10))
     return jnp.where(length < longest, 0.9 * length, length), damping
 
 

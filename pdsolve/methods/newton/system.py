@@ -1,6 +1,7 @@
 """The problem's derivatives at a point: as dense matrices, as sparse ones, or only as products."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from pdsolve.linalg.sparse.costs import PROGRAM
 from pdsolve.methods.base import Point
 from pdsolve.methods.newton.entries import Entries
 from pdsolve.methods.newton.stiffness import Stiffness
+from pdsolve.tracing.loss import Loss
 
 LinearMap = Callable[[Array], Array]
 
@@ -101,6 +103,15 @@ class Model:
         self.form, self.constants, self.plan, self.tether = form, constants, plan, tether
         self.entries, self.eps = Entries(form), float(jnp.finfo(form.dtype).eps)
 
+    @cached_property
+    def loss(self) -> Loss | None:
+        """The objective, if it couples the variables through residuals and its curvature varies."""
+        form = self.form
+        if form.objective_structure.quadratic or form.objective_structure.separable:
+            return None
+        loss = Loss(form.objective, form.x0)
+        return loss if loss.residuals else None
+
     def values(self, x: Array) -> Array:
         return self.entries.stack(self.form.rows(x), x)
 
@@ -116,10 +127,11 @@ class Model:
             return self.plan.jacobian(products)
         return Matrix(products.dense()) if self.constants is not None and is_dense(self.form) else products
 
-    def hessian(self, x: Array, y: Array) -> Operator:
+    def hessian(self, x: Array, y: Array, reweighting: Array | None = None) -> Operator:
         if self.constants is not None and self.constants.hessian is not None:
             return _operator(self.constants.hessian)
-        products = self.form.hessian(x, y[: self.form.m])
+        objective = None if reweighting is None or self.loss is None else self.loss.reweighted(x, reweighting)
+        products = self.form.hessian(x, y[: self.form.m], objective)
         if self.constants is None or isinstance(products, Diagonal):
             return products
         if self.plan is not None:
@@ -135,12 +147,15 @@ def _operator(held: Any) -> Operator:
 
 
 class Local:
-    """The model's first and second derivatives at `x`, with the rows' curvature weighted by `y`."""
+    """The model's first and second derivatives at `x`, with the rows' curvature weighted by `y`.
 
-    def __init__(self, model: Model, x: Array, y: Array) -> None:
+    The Hessian includes the share `reweighting` of the loss's reweighted squares.
+    """
+
+    def __init__(self, model: Model, x: Array, y: Array, reweighting: Array | None = None) -> None:
         self.model, self.form, self.entries = model, model.form, model.entries
         self.values, self.gradient = model.values(x), model.gradient(x)
-        self.jacobian, self.hessian = model.jacobian(x), model.hessian(x, y)
+        self.jacobian, self.hessian = model.jacobian(x), model.hessian(x, y, reweighting)
         self.tension = 0 if model.tether is None else model.tether.weight
         self.curvature = self.hessian.diagonal(jnp.ones_like(x)) + self.tension
 

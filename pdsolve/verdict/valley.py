@@ -49,7 +49,7 @@ class _Attempt(NamedTuple):
     is_free: Array
     is_held: Array
     slope: Array
-    count: Array
+    number: Array
     gain: Array
     goes_on: Array
 
@@ -94,9 +94,9 @@ def overlooked_gain(form: StandardForm, at: Suspect, tol: Array | float, enough:
             (old.is_free | is_let_go) & ~is_blocked,
             old.is_held & ~is_let_go,
             jnp.where(is_let_go, clip(force, left, right), old.slope),
-            old.count + 1,
+            old.number + 1,
             jnp.maximum(old.gain, gain),
-            is_coupled & jnp.any(is_let_go | is_blocked) & (gain <= enough) & (old.count + 1 < _ATTEMPTS),
+            is_coupled & jnp.any(is_let_go | is_blocked) & (gain <= enough) & (old.number + 1 < _ATTEMPTS),
         )
 
     # Even with no more curvature than one rounding, a smaller slope would not gain enough.

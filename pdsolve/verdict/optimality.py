@@ -63,9 +63,6 @@ class OptimalityTest:
 
         gradient = form.stated_gradient(inside) + jacobian.transposed(y)
         gradient_error, bound_multipliers, bound_gap = self._gradient_errors(x, gradient, size)
-        # Under curvature, the last place of x alone moves the gradient, which costs only its square.
-        last_move = 2 * ruler.eps * finite_part(jnp.abs(x) @ jnp.abs(hessian.apply(x)))
-        gap = row_gap + bound_gap + jnp.maximum(jnp.abs(x @ gradient_error) - last_move, 0)
 
         terms = form.regularizer.value(x) + penalties
         objective = form.objective(x) + terms
@@ -78,7 +75,8 @@ class OptimalityTest:
         scale = jnp.maximum(jnp.minimum(jnp.abs(objective), most), margin)
 
         primal = ROW_MARGIN * largest(jnp.maximum(row_error, violation))
-        dual, gap = largest(gradient_error / size.gradient), gap / scale
+        dual, drift = largest(gradient_error / size.gradient), jnp.abs(x @ gradient_error)
+        hidden: Array | float = 0.0
         if not form.objective_structure.separable:
             curvature = hessian.diagonal(ruler.units.variable**-2)
             if form.regularizer.general:
@@ -86,7 +84,11 @@ class OptimalityTest:
                     form.regularizer.is_general, gradient_error - bound_multipliers, gradient
                 )
             suspect = Suspect(x, y, nearest, gradient, gradient_error, size.gradient, curvature)
-            gap = jnp.maximum(gap, self._valley_gap(suspect, jnp.maximum(primal, dual), objective, scale))
+            hidden, promise = self._valley_gap(suspect, jnp.maximum(primal, dual), objective, scale)
+            # The last place of x alone moves the gradient. That costs no more than a Newton step promises.
+            last_move = 2 * ruler.eps * finite_part(jnp.abs(x) @ jnp.abs(hessian.apply(x)))
+            drift = jnp.where(promise < drift, jnp.maximum(promise, drift - last_move), drift)
+        gap = jnp.maximum((row_gap + bound_gap + drift) / scale, hidden)
         residuals = Residuals(primal, dual, gap)
         return Assessment(
             x, y, bound_multipliers, rows, violation * own_size.rows, objective, residuals
@@ -124,8 +126,8 @@ class OptimalityTest:
             value,
         )
 
-    def _valley_gap(self, at: Suspect, error: Array, objective: Array, scale: Array) -> Array:
-        """The relative gain that a search finds from a point whose other errors are small."""
+    def _valley_gap(self, at: Suspect, error: Array, objective: Array, scale: Array) -> tuple[Array, Array]:
+        """The relative gain that a search finds where the other errors are small, and its last promise."""
         ruler, slope = self.ruler, finite_part(self.form.gradient(jnp.zeros_like(at.x)))
         # An exact fit has no objective to compare with. Its gain is the square of its residuals.
         drop = jnp.abs(at.x @ slope) + ruler.floor * ruler.shortest * ruler.units.variable @ jnp.abs(slope)
@@ -133,4 +135,5 @@ class OptimalityTest:
         exact_fit = exact_share**2 / self.tol * positive_or(drop, jnp.inf)
         scale = jnp.minimum(scale, jnp.maximum(jnp.abs(objective), exact_fit))
         enough = jnp.where(error <= jnp.maximum(TELLING, self.tol), self.tol * scale, jnp.inf)
-        return overlooked_gain(self.form, at, self.tol, enough) / scale
+        gain, promise = overlooked_gain(self.form, at, self.tol, enough)
+        return gain / scale, promise

@@ -51,14 +51,17 @@ class _Attempt(NamedTuple):
     slope: Array
     number: Array
     gain: Array
+    promise: Array
     goes_on: Array
 
 
-def overlooked_gain(form: StandardForm, at: Suspect, tol: Array | float, enough: Array) -> Array:
-    """How much lower the objective is at a point about as feasible; zero unless that is `enough`.
+def overlooked_gain(
+    form: StandardForm, at: Suspect, tol: Array | float, enough: Array
+) -> tuple[Array, Array]:
+    """How much lower the objective is at a point about as feasible, and how much its slope has promised.
 
-    The first attempt keeps to the active rows, bounds and kinks. Later ones revise them, as an active-set
-    method would.
+    Nothing is measured unless the promise is `enough`. The first attempt keeps to the active rows, bounds
+    and kinks. Later ones revise them, as an active-set method would.
     """
     x, y, m, nothing = at.x, at.y, form.m, jnp.zeros((), at.x.dtype)
     jacobian, is_coupled = form.jacobian(x), _is_coupled(form.hessian(x, y), at.diagonal)
@@ -96,14 +99,16 @@ def overlooked_gain(form: StandardForm, at: Suspect, tol: Array | float, enough:
             jnp.where(is_let_go, clip(force, left, right), old.slope),
             old.number + 1,
             jnp.maximum(old.gain, gain),
+            jnp.abs(promise),
             is_coupled & jnp.any(is_let_go | is_blocked) & (gain <= enough) & (old.number + 1 < _ATTEMPTS),
         )
 
     # Even with no more curvature than one rounding, a smaller slope would not gain enough.
     eps = float(jnp.finfo(x.dtype).eps)
     is_sloped = jnp.sum(divide((jnp.abs(at.error) + eps * at.terms) ** 2, at.diagonal)) > eps * enough
-    first = _Attempt(is_free, is_held, slope, jnp.int32(0), nothing, is_sloped & may_move.any())
-    return seldom(lax.while_loop(lambda old: old.goes_on, attempt, first).gain)
+    first = _Attempt(is_free, is_held, slope, jnp.int32(0), nothing, nothing, is_sloped & may_move.any())
+    last = lax.while_loop(lambda old: old.goes_on, attempt, first)
+    return seldom((last.gain, last.promise))
 
 
 def _stack(of_rows: Array, of_variables: Array) -> Array:

@@ -185,23 +185,25 @@ class StandardForm:
         products = Derivative(self.raw_rows, x)
         return self._formed_if_opaque(products, self.m)
 
-    def hessian(self, x: Array, y: Array, objective: Callable[[Array], Array] | None = None) -> Operator:
-        """The Hessian of the Lagrangian. Another `objective` may stand in for an f that is not quadratic."""
-        gradient = self.gradient if objective is None else jax.grad(objective)
+    def hessian(self, x: Array, y: Array) -> Operator:
+        """The Hessian of the Lagrangian."""
         if self.is_quadratic and self._objective_hessian is not None:
             return self._objective_hessian
         if self._quadratic_rows is not None:
             bend = self._quadratic_rows.weighted(y)
             if isinstance(self._objective_hessian, Matrix | Diagonal):
                 return Matrix(self._objective_hessian.dense() + bend)
-            return self._hessian_of(lambda x: gradient(x) + bend @ x, x, False)
-        curved = [block for block, shape in zip(self.blocks, self.block_structures) if not shape.affine]
-        pressure = lambda x: sum(
-            (y[b.span] @ self.block_rows(b, x) for b in curved), jnp.zeros((), self.dtype)
-        )
-        return self._hessian_of(lambda x: gradient(x) + jax.grad(pressure)(x), x, self.is_separable)
+            return self.hessian_of(lambda x: self.gradient(x) + bend @ x, x, False)
+        gradient = lambda x: self.gradient(x) + jax.grad(self.pressure)(x, y)
+        return self.hessian_of(gradient, x, self.is_separable)
 
-    def _hessian_of(self, gradient: Callable[[Array], Array], x: Array, separable: bool) -> Operator:
+    def pressure(self, x: Array, y: Array) -> Array:
+        """The part of `y @ c(x)` that is not affine."""
+        curved = [block for block, shape in zip(self.blocks, self.block_structures) if not shape.affine]
+        return sum((y[b.span] @ self.block_rows(b, x) for b in curved), jnp.zeros((), self.dtype))
+
+    def hessian_of(self, gradient: Callable[[Array], Array], x: Array, separable: bool) -> Operator:
+        """The Jacobian of a `gradient`."""
         # Curvature may be infinite where the gradient is finite, as for x^1.5 at zero. No step can use that.
         if separable:
             return Diagonal(finite_part(jax.vjp(gradient, x)[1](jnp.ones_like(x))[0]))
@@ -237,7 +239,7 @@ class StandardForm:
         self._block_rows = {start: hoisted(fn, self.x0) for start, fn in self._block_rows.items()}
         objective, origin = self.objective_structure, jnp.zeros_like(self.x0)
         if objective.quadratic:
-            hessian = self._hessian_of(jax.grad(self.objective), origin, objective.separable)
+            hessian = self.hessian_of(jax.grad(self.objective), origin, objective.separable)
             if isinstance(hessian, Derivative) and self._is_worth_forming(hessian):
                 hessian = Matrix(hessian.dense().T)  # the order in which it is worked out
             if isinstance(hessian, Matrix):

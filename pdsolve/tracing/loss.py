@@ -10,8 +10,9 @@ from pdsolve.tracing.arrays import divide, finite_part
 from pdsolve.tracing.capture import trace
 from pdsolve.tracing.program import split, without_repeats
 from pdsolve.tracing.snapshot import CUSTOM_RULES
-from pdsolve.tracing.structure import ELEMENTWISE, NONPOLYNOMIAL, degrees_in
+from pdsolve.tracing.structure import ELEMENTWISE, NONPOLYNOMIAL, REARRANGING, degrees_in
 
+_ENTRYWISE = ELEMENTWISE.union(CUSTOM_RULES) - {"select_n"}
 _FLOOR = 1e-3  # no residual counts as smaller than this share of their mean
 
 
@@ -19,17 +20,21 @@ class Loss:
     """A scalar function of a vector.
 
     Attributes:
-        residuals: their slots in its program. There may be none.
+        residuals: their slots in its program. There may be none; the variables themselves do not count.
     """
 
     def __init__(self, fn: Callable[[Array], Array], x: Array) -> None:
         self._program, self._data = program, data = split(trace(fn, x)[0])
         without_repeats(program, data)
         degrees = degrees_in(program, program.arguments)
-        entrywise = [op for op in program.ops if op.name in ELEMENTWISE or op.name in CUSTOM_RULES]
-        curved = [op for op in entrywise if degrees[op.outputs[0]] == NONPOLYNOMIAL and op.name != "select_n"]
-        affine = {slot for op in curved for slot in op.inputs if degrees[slot] == 1}
-        self.residuals = sorted(slot for slot in affine if program.avals[slot].dtype == x.dtype)
+        copies, curved = set(program.arguments), set[int]()
+        for op in program.ops:
+            if op.name in REARRANGING and op.inputs[0] in copies:
+                copies.update(op.outputs)
+            if op.name in _ENTRYWISE and degrees[op.outputs[0]] == NONPOLYNOMIAL:
+                shape = program.avals[op.outputs[0]].shape
+                curved.update(s for s in op.inputs if degrees[s] == 1 and program.avals[s].shape == shape)
+        self.residuals = sorted(slot for slot in curved - copies if program.avals[slot].dtype == x.dtype)
 
     def _run(self, x: Array, shifts: Mapping[int, Array]) -> tuple[Array, dict[int, Array]]:
         """The value, if the residuals are shifted, and the residuals."""

@@ -217,14 +217,15 @@ def test_a_rising_gap_ends_the_first_attempt_unless_it_is_rounding(gaps, is_over
     assert attempt.is_over == is_over
 
 
-@pytest.mark.parametrize("noise", [10, 3e4])
-def test_hubers_loss_on_prices_that_dwarf_its_width(noise):
+@pytest.mark.parametrize("noise, lower", [(10, -np.inf), (3e4, -np.inf), (3e3, 0.0)])
+def test_hubers_loss_on_prices_that_dwarf_its_width(noise, lower):
     rng = np.random.default_rng(0)
     X = np.c_[rng.normal(size=(300, 12)) * 10 ** rng.uniform(-1, 2, 12) + 1, np.ones(300)]
     prices = 3e5 + 3e4 * X[:, :12] @ (rng.normal(size=12) / X[:, :12].std(0)) + noise * rng.standard_t(3, 300)
-    problem = pds.Problem(lambda w: optax.huber_loss(X @ w, prices).sum(), np.zeros(13))
+    problem = pds.Problem(lambda w: optax.huber_loss(X @ w, prices).sum(), np.zeros(13), bounds=(lower, None))
     solution = solved(problem, pds.NewtonALM())
     # Clarabel needs the prices in units of the noise.
-    twin = cp.Problem(cp.Minimize(noise * cp.sum(cp.huber(X @ cp.Variable(13) - prices / noise, 1 / noise))))
+    w = cp.Variable(13, nonneg=lower == 0)
+    twin = cp.Problem(cp.Minimize(noise * cp.sum(cp.huber(X @ w - prices / noise, 1 / noise))))
     assert_allclose(solution.objective, noise / 2 * twin.solve("CLARABEL"), rtol=1e-6)
     assert solution.steps < 100

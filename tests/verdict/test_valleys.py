@@ -131,3 +131,16 @@ def test_float32_fits_raw_readings_or_says_that_it_cannot(kind):
             assert solution.converged or not is_easy
             if solution.converged:
                 assert abs(cost(X, y, w) / least(X, y) - 1) < (0.01 if is_easy else 0.1)
+
+
+@pytest.mark.long
+def test_a_sharp_bend_excuses_no_slope():
+    """On the way, this smoothed largest residual has a curvature beside which any gradient is rounding."""
+    for seed in range(4):
+        X, y = readings(seed, 5, 0)
+        y = 3e3 * y
+        cost = lambda w, X=X, y=y: jax.nn.logsumexp(jnp.concatenate([X @ w - y, y - X @ w]))
+        solution = pds.solve(pds.Problem(cost, np.zeros(13, np.float32)))
+        rows = np.block([[X, -np.ones((300, 1))], [-X, -np.ones((300, 1))]])
+        least = optimize.linprog(np.eye(14)[-1], rows, np.r_[y, -y], bounds=(None, None)).fun
+        assert not solution.converged or solution.objective < 1.01 * least + np.log(600)

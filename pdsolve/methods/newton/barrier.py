@@ -31,6 +31,7 @@ from pdsolve.tracing.arrays import clip, divide, positive_or, select, when
 
 _STIFFEST = 2.0**-39  # softness in a repeated attempt; float32 has no digits to spare for a higher floor
 _SHORT = 0.2  # a step shorter than this is tried again, closer to the central path
+_WILD = 0.02  # a predictor that is cut to less says nothing of functions whose curvature varies
 _LATE, _OFF_CENTER = 1e-4, 0.6  # below this relative gap, cones are centred after a step shorter than this
 _EASY = 0.8
 _ROUGH_PREDICTOR, _ROUGH_CORRECTOR = 1e-5, 1e-3  # above these relative gaps, each needs no refinement
@@ -159,7 +160,8 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
         is_first, is_retry = old.turn == 0, old.turn == 2
         goal = when(old.turn == 1, lambda _: goal_after(old.move, old.lengths), old.goal)
         aim = jnp.maximum(goal, is_retry * jnp.where(only_centers, gap, gap / 2))
-        guess = jax.tree.map(lambda v: jnp.where(is_retry, 0, v), old.move)
+        is_plain = is_retry if form.is_quadratic else is_retry | (old.reach < _WILD)
+        guess = jax.tree.map(lambda v: jnp.where(is_plain, 0, v), old.move)
         is_rough = jnp.where(is_first, state.closing > _ROUGH_PREDICTOR, state.closing > _ROUGH_CORRECTOR)
         move = path.towards(aim, guess, is_rough)
         share = 0.95 + 0.045 * jnp.where(is_first, 1, old.reach) if path.blocks else 1 - margin

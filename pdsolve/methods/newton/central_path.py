@@ -35,7 +35,7 @@ class Damping(NamedTuple):
     """What shortens a step where the curvature has understated the functions.
 
     Attributes:
-        reweighting: the share of the reweighted squares of the objective's residuals, at most 1.
+        reweighting: the share of the reweighted squares of the Lagrangian's residuals, at most 1.
         proximal: a weight on the variables, relative to the metric, where those are absent or not enough.
     """
 

@@ -11,7 +11,8 @@ from pdsolve.tracing.arrays import divide, finite_part
 
 _HALVINGS = 50
 _MISLED = 0.3  # a step that the search cuts to less than this share was misled by the curvature
-_LEAST_SHARE = 1e-6  # from which the share of reweighted squares rises
+_NEARLY_FULL = 0.8  # any shorter step raises the reweighting
+_LEAST_SHARE = 1e-6  # from which that rises
 
 
 def _longest_where(holds: Callable[[Array], Array], longest: Array, precision: float) -> Array:
@@ -69,10 +70,10 @@ def within_model(path: Linearized, move: Iterate, longest: Array, damping: Dampi
     length = line_search(slope_at, descent, longest)
     missing = jnp.minimum(finite_part(resistance * divide(longest, length, 1 / local.model.eps)), 1)
     is_misled, (reweighting, proximal) = length < _MISLED * longest, damping
-    if local.model.loss is not None:  # unlike a proximal weight, its squares keep the shape of the valleys
+    if local.is_reweighted:  # unlike a proximal weight, the squares keep the shape of the valleys
         missing = jnp.where(reweighting < 1, 0, missing)
-        enough = jnp.minimum((reweighting + _LEAST_SHARE) * longest / length, 1)
-        reweighting = jnp.where(is_misled, enough, reweighting / 10)
+        raised = jnp.minimum((reweighting + _LEAST_SHARE) / length, 1)
+        reweighting = jnp.where(length < _NEARLY_FULL, raised, reweighting / 10)
     damping = Damping(reweighting, jnp.where(is_misled, proximal + missing / 10, proximal / 10))
     return jnp.where(length < longest, 0.9 * length, length), damping
 

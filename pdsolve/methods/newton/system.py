@@ -1,9 +1,9 @@
 """The problem's derivatives at a point: as dense matrices, as sparse ones, or only as products."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -103,15 +103,6 @@ class Model:
         self.form, self.constants, self.plan, self.tether = form, constants, plan, tether
         self.entries, self.eps = Entries(form), float(jnp.finfo(form.dtype).eps)
 
-    @cached_property
-    def loss(self) -> Loss | None:
-        """The objective, if it couples the variables through residuals and its curvature varies."""
-        form = self.form
-        if form.objective_structure.quadratic or form.objective_structure.separable:
-            return None
-        loss = Loss(form.objective, form.x0)
-        return loss if loss.residuals else None
-
     def values(self, x: Array) -> Array:
         return self.entries.stack(self.form.rows(x), x)
 
@@ -127,11 +118,14 @@ class Model:
             return self.plan.jacobian(products)
         return Matrix(products.dense()) if self.constants is not None and is_dense(self.form) else products
 
-    def hessian(self, x: Array, y: Array, reweighting: Array | None = None) -> Operator:
+    def hessian(self, x: Array, y: Array, lagrangian: Callable[[Array], Array] | None = None) -> Operator:
+        """That of the Lagrangian, or of a `lagrangian` that stands in for one that is not quadratic."""
         if self.constants is not None and self.constants.hessian is not None:
             return _operator(self.constants.hessian)
-        objective = None if reweighting is None or self.loss is None else self.loss.reweighted(x, reweighting)
-        products = self.form.hessian(x, y[: self.form.m], objective)
+        if lagrangian is None:
+            products = self.form.hessian(x, y[: self.form.m])
+        else:
+            products = self.form.hessian_of(jax.grad(lagrangian), x, self.form.is_separable)
         if self.constants is None or isinstance(products, Diagonal):
             return products
         if self.plan is not None:
@@ -146,16 +140,26 @@ def _operator(held: Any) -> Operator:
     return held if isinstance(held, Operator) else Matrix(held.T)
 
 
+def _reweighted(form: StandardForm, x: Array, y: Array, share: Array) -> Callable[[Array], Array] | None:
+    """The Lagrangian with that share of its reweighted squares, if it has any residuals."""
+    if form.is_polynomial:
+        return None
+    loss = Loss(lambda x: form.objective(x) + form.pressure(x, y), x)
+    return loss.reweighted(x, share) if loss.residuals else None
+
+
 class Local:
     """The model's first and second derivatives at `x`, with the rows' curvature weighted by `y`.
 
-    The Hessian includes the share `reweighting` of the loss's reweighted squares.
+    The Hessian includes the share `reweighting` of the reweighted squares of the Lagrangian's residuals.
     """
 
     def __init__(self, model: Model, x: Array, y: Array, reweighting: Array | None = None) -> None:
         self.model, self.form, self.entries = model, model.form, model.entries
         self.values, self.gradient = model.values(x), model.gradient(x)
-        self.jacobian, self.hessian = model.jacobian(x), model.hessian(x, y, reweighting)
+        lagrangian = None if reweighting is None else _reweighted(model.form, x, y, reweighting)
+        self.is_reweighted = lagrangian is not None
+        self.jacobian, self.hessian = model.jacobian(x), model.hessian(x, y, lagrangian)
         self.tension = 0 if model.tether is None else model.tether.weight
         self.curvature = self.hessian.diagonal(jnp.ones_like(x)) + self.tension
 

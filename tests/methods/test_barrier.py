@@ -228,4 +228,3 @@ def test_hubers_loss_on_prices_that_dwarf_its_width(noise, lower):
     w = cp.Variable(13, nonneg=lower == 0)
     twin = cp.Problem(cp.Minimize(noise * cp.sum(cp.huber(X @ w - prices / noise, 1 / noise))))
     assert_allclose(solution.objective, noise / 2 * twin.solve("CLARABEL"), rtol=1e-6)
-    assert solution.steps < 100

@@ -67,11 +67,9 @@ class _Writer:
 
     def block(self, block: Block, arguments: Sequence[Any]) -> list[Any]:
         """The results of a block that lies within this one."""
-        inner, nodes = (
-            _Writer(self.values, in_kernel=self.in_kernel),
-            [n for n in block.nodes if not n.is_free],
-        )
-        self.values.update(zip(block.arguments, arguments))
+        # A copy, or the block's tracers would outlive its trace.
+        inner = _Writer(self.values | dict(zip(block.arguments, arguments)), in_kernel=self.in_kernel)
+        nodes = [n for n in block.nodes if not n.is_free]
         if self.in_kernel:
             inner.run(nodes)
         else:

@@ -148,7 +148,7 @@ def _excess(
     from_w, from_zero = (jnp.where(normal == 0, 0, normal * (w - project(v))) for v in (w + way, way))
     if not terms.general:
         return from_w.sum()
-    return jnp.minimum(jnp.sum(from_w - 0.01 * is_general * jnp.abs(from_w)), from_zero.sum())
+    return jnp.minimum(jnp.sum(from_w - 0.01 * jnp.abs(from_w) * is_general), from_zero.sum())
 
 
 def _infeasibility(form: StandardForm, y: Array, now: Assessment, sizes: Sizes, tol: Array) -> Diagnosis:

@@ -14,7 +14,7 @@ def conjugate_gradients(
     diagonal: Array,
     rhs: Array,
     reduction: Array | float,
-    most_steps: int = 300,
+    most_steps: Array | int = 300,
 ) -> Array:
     """An inexact solve, preconditioned by the diagonal. Each iterate is a descent direction."""
 

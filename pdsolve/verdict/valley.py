@@ -16,9 +16,9 @@ from pdsolve.linalg.conjugate_gradients import conjugate_gradients
 from pdsolve.linalg.operators import Derivative, Matrix, Operator
 from pdsolve.tracing.arrays import clip, divide, join, seldom, when
 
-_STEPS, _ROUNDS, _ATTEMPTS = 8, 3, 5
+_STEPS, _ROUNDS, _ATTEMPTS = 8, 6, 5
 _LEAST_CURVATURE, _LEAST_GAIN = 10, 0.25  # in roundings of their terms; less is taken for noise
-_LENGTHS = (1, 1 / 8, 1 / 64)  # the shorter ones stop before a bound or a kink
+_SHORT, _AMPLE = 1 / 8, 64  # a short step is at most this share, and promises at most so many times enough
 _STIFFNESS = 100  # of a row, against that of the variables in it
 _COUPLED = 1.5  # a variable's squared correlations sum to 1 if it stands alone, and to 2 if it has a twin
 
@@ -55,6 +55,17 @@ class _Attempt(NamedTuple):
     goes_on: Array
 
 
+class _Round(NamedTuple):
+    """The Newton step so far and its last direction, each with the change that it makes to the gradient."""
+
+    step: Array
+    change: Array
+    direction: Array
+    image: Array
+    number: Array
+    goes_on: Array
+
+
 def overlooked_gain(
     form: StandardForm, at: Suspect, tol: Array | float, enough: Array
 ) -> tuple[Array, Array]:
@@ -85,13 +96,15 @@ def overlooked_gain(
         downhill = jnp.where(is_free, -gradient - old.slope[m:], 0)
         step, change = _newton_step(form, at, downhill, is_free, springs, enough)
         promise, stretch = downhill @ step, jacobian.apply(step)
-        gain = when(promise > enough, lambda _: _measured_gain(form, at, step, promise, stiffness), nothing)
+        short = jnp.minimum(_SHORT, divide(_AMPLE * enough, jnp.abs(promise)))
+        measure = lambda _: _measured_gain(form, at, step, short, promise, stiffness)
+        gain = when(promise > enough, measure, nothing)
 
         # The rounding of x can drown the force on an entry that is held. The step has taken that away.
         force = _stack(old.slope[:m] + springs * stretch, -gradient - change)
         is_let_go = old.is_held & ((force < left) | (force > right))
         # To cut one entry short at a limit or a kink would be to leave the valley.
-        least, most = slopes_at(w + _LENGTHS[1] * _stack(stretch, step))
+        least, most = slopes_at(w + short * _stack(stretch, step))
         is_blocked = old.is_free & (promise > enough) & ((old.slope < least) | (old.slope > most))
         return _Attempt(
             (old.is_free | is_let_go) & ~is_blocked,
@@ -152,30 +165,32 @@ def _newton_step(
     bend = lambda v: jnp.where(is_free, hessian.apply(v) + shift * v + held(v), 0)
     diagonal = jnp.where(is_free, at.diagonal + jacobian.column_squares(springs), 1)
 
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(old: _Round) -> _Round:
         """A conjugate step on the exact Hessian, with the formed one as its preconditioner."""
-        step, change, last, last_image, count = carry
-        residual = jnp.where(is_free, downhill - change, 0)
-        direction = conjugate_gradients(bend, diagonal, residual, 0, _STEPS)
-        direction -= divide(direction @ last_image, last @ last_image) * last
-        image = exact.apply(direction) + held(direction)
-        length = residual @ direction / jnp.abs(direction @ image)
+        residual = jnp.where(is_free, downhill - old.change, 0)
+        direction = conjugate_gradients(bend, diagonal, residual, 0, _STEPS * (old.number + 1))
+        direction -= divide(direction @ old.image, old.direction @ old.image) * old.direction
+        image, slope = exact.apply(direction) + held(direction), residual @ direction
+        length = slope / jnp.abs(direction @ image)
         length = jnp.where(jnp.isfinite(length), length, 1)
-        return step + length * direction, change + length * image, direction, image, count + 1
-
-    def is_promising(carry: tuple[Array, ...]) -> Array:
-        """The shift makes the first steps along a very flat valley promise far too little."""
-        step, *_, count = carry
-        return (count == 0) | ((count < _ROUNDS) & (downhill @ step > enough / 100))
+        # The shift makes the first steps along a very flat valley promise far too little.
+        goes_on = (length * slope > enough / 100) & (old.number + 1 < _ROUNDS)
+        step, change = old.step + length * direction, old.change + length * image
+        return _Round(step, change, direction, image, old.number + 1, goes_on)
 
     zero = jnp.zeros_like(at.x)
-    first: tuple[Array, ...] = zero, zero, zero, zero, jnp.int32(0)
-    step, change, *_ = lax.while_loop(is_promising, improve, first)
-    return step, change
+    first = _Round(zero, zero, zero, zero, jnp.int32(0), jnp.ones((), bool))
+    last = lax.while_loop(lambda old: old.goes_on, improve, first)
+    return last.step, last.change
 
 
-def _measured_gain(form: StandardForm, at: Suspect, step: Array, promise: Array, stiffness: Array) -> Array:
-    """The objective's largest fall along the step, less its rounding and a price for any new violation."""
+def _measured_gain(
+    form: StandardForm, at: Suspect, step: Array, short: Array, promise: Array, stiffness: Array
+) -> Array:
+    """The objective's largest fall along the step, less its rounding and a price for any new violation.
+
+    The long shares of the step rise above the rounding, and the `short` ones stop before a bound or a kink.
+    """
     noise = _LEAST_GAIN * float(jnp.finfo(step.dtype).eps)
 
     def judge(length: Array) -> tuple[Array, Array, Array]:
@@ -184,7 +199,7 @@ def _measured_gain(form: StandardForm, at: Suspect, step: Array, promise: Array,
         rows = form.rows(point)
         return form.total(point, rows), noise * jnp.abs(point) @ jnp.sqrt(terms), form.violation(rows)
 
-    lengths = jnp.array((0, *_LENGTHS), step.dtype)
+    lengths = jnp.array((0, 1, _SHORT, short, _SHORT * short), step.dtype)
     values, roundings, violations = lax.map(judge, lengths)
     excess = jnp.maximum(violations - violations[0], 0)
     values += jnp.sum(excess * (jnp.abs(at.y) + stiffness * excess / 2), axis=1)

@@ -18,7 +18,8 @@ from pdsolve.tracing.arrays import clip, divide, join, seldom, when
 
 _STEPS, _ROUNDS, _ATTEMPTS = 8, 6, 5
 _LEAST_CURVATURE, _LEAST_GAIN = 10, 0.25  # in roundings of their terms; less is taken for noise
-_SHORT, _AMPLE = 1 / 8, 64  # a short step is at most this share, and promises at most so many times enough
+_LENGTHS = (1, 1 / 8, 1 / 64)
+_AMPLE = 32  # a step that promises so many times enough need go no further
 _STIFFNESS = 100  # of a row, against that of the variables in it
 _COUPLED = 1.5  # a variable's squared correlations sum to 1 if it stands alone, and to 2 if it has a twin
 
@@ -96,7 +97,7 @@ def overlooked_gain(
         downhill = jnp.where(is_free, -gradient - old.slope[m:], 0)
         step, change = _newton_step(form, at, downhill, is_free, springs, enough)
         promise, stretch = downhill @ step, jacobian.apply(step)
-        short = jnp.minimum(_SHORT, divide(_AMPLE * enough, jnp.abs(promise)))
+        short = jnp.minimum(_LENGTHS[1], _AMPLE * enough / promise)
         measure = lambda _: _measured_gain(form, at, step, short, promise, stiffness)
         gain = when(promise > enough, measure, nothing)
 
@@ -189,7 +190,7 @@ def _measured_gain(
 ) -> Array:
     """The objective's largest fall along the step, less its rounding and a price for any new violation.
 
-    The long shares of the step rise above the rounding, and the `short` ones stop before a bound or a kink.
+    The long shares of the step rise above the rounding, and the `short` one stops before a bound or a kink.
     """
     noise = _LEAST_GAIN * float(jnp.finfo(step.dtype).eps)
 
@@ -199,7 +200,7 @@ def _measured_gain(
         rows = form.rows(point)
         return form.total(point, rows), noise * jnp.abs(point) @ jnp.sqrt(terms), form.violation(rows)
 
-    lengths = jnp.array((0, 1, _SHORT, short, _SHORT * short), step.dtype)
+    lengths = jnp.append(jnp.array((0, *_LENGTHS), step.dtype), short)
     values, roundings, violations = lax.map(judge, lengths)
     excess = jnp.maximum(violations - violations[0], 0)
     values += jnp.sum(excess * (jnp.abs(at.y) + stiffness * excess / 2), axis=1)

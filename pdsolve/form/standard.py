@@ -239,11 +239,11 @@ class StandardForm:
         self._block_rows = {start: hoisted(fn, self.x0) for start, fn in self._block_rows.items()}
         objective, origin = self.objective_structure, jnp.zeros_like(self.x0)
         if objective.quadratic:
-            hessian = self.hessian_of(jax.grad(self.objective), origin, objective.separable)
+            hessian = self.hessian_of(self.stated_gradient, origin, objective.separable)
             if isinstance(hessian, Derivative) and self._is_worth_forming(hessian):
                 hessian = Matrix(hessian.dense().T)  # the order in which it is worked out
             if isinstance(hessian, Matrix):
-                self._gradient_at_origin = jax.grad(self.objective)(origin)
+                self._gradient_at_origin = self.stated_gradient(origin)
             self._objective_hessian, self._gradient_squares = hessian, self.gradient_squares(origin)
         if self.rows_structure.affine:
             self._jacobian = self.jacobian(origin)

@@ -213,7 +213,7 @@ def descent_ray(form: StandardForm, x: Array, direction: Array, size: Array) -> 
     rise = lambda terms, v: terms.value(_far(v) * divide(v, largest(v))) / _far(v) * largest(v)
     prices = rise(form.regularizer, ray) + rise(rows, jacobian.apply(ray))
     if form.objective_structure.quadratic:
-        bend, gradient = Derivative(jax.grad(form.objective), x), form.gradient(jnp.zeros_like(x))
+        bend, gradient = Derivative(form.stated_gradient, x), form.gradient(jnp.zeros_like(x))
         holds &= jnp.all(jnp.abs(bend.apply(ray)) <= share * jnp.sqrt(bend.row_squares(squares)))
     else:
         gradient = form.gradient(far_away)

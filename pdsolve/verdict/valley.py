@@ -7,7 +7,6 @@ tiny beside its terms while the solution is still far away. Only the curvature t
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -161,7 +160,7 @@ def _newton_step(
     hessian, jacobian = form.hessian(at.x, at.y), form.jacobian(at.x)
     shift = _LEAST_CURVATURE * float(jnp.finfo(at.x.dtype).eps) * at.diagonal
     # A formed Hessian has lost the valley's slope and curvature to rounding, though not its direction.
-    exact = Derivative(jax.grad(form.objective), at.x)
+    exact = Derivative(form.stated_gradient, at.x)
     held = lambda v: jacobian.transposed(springs * jacobian.apply(v))
     bend = lambda v: jnp.where(is_free, hessian.apply(v) + shift * v + held(v), 0)
     diagonal = jnp.where(is_free, at.diagonal + jacobian.column_squares(springs), 1)

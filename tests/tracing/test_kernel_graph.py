@@ -69,7 +69,7 @@ def test_work_leaves_a_loop_unless_that_is_seldom_entered():
 )
 def test_a_loop_multiplies_by_long_and_whole_rows(subscripts, shape, held):
     rng, (own, other) = np.random.default_rng(0), subscripts.split("->")[0].split(",")
-    M, vectors = rng.uniform(size=shape), rng.uniform(size=(2, *(shape[own.index(k)] for k in other)))
+    M, vectors = rng.uniform(size=shape), rng.uniform(size=(32, *(shape[own.index(k)] for k in other)))
     flipped = subscripts.replace(f"{own},{other}", f"{other},{own}")
     both = lambda M, u: (jnp.einsum(subscripts, M, u), jnp.einsum(flipped, u + 1, M))
     fn = lambda M, vectors: lax.map(lambda u: both(M, u), vectors)
@@ -79,6 +79,17 @@ def test_a_loop_multiplies_by_long_and_whole_rows(subscripts, shape, held):
     (matrix,) = {max(node.inputs, key=lambda value: value.aval.size) for node in products}
     assert matrix.aval.shape == held and matrix.depth == 0
     assert_same(fn, M, vectors)
+
+
+@pytest.mark.parametrize("turns, is_seldom, columns", [(32, False, 24), (3, False, 21), (32, True, 21)])
+def test_a_matrix_is_copied_only_for_many_products(turns, is_seldom, columns):
+    def fn(M, u):
+        turn = lambda _, u: when(u[0] > 0, lambda u: M @ u, u) if is_seldom else M @ u
+        return lax.fori_loop(0, turns, turn, u)
+
+    (loop,) = (node for node in graph(fn, np.eye(21), np.ones(21)).nodes if node.blocks)
+    (product,) = (node for node in loop.within() if node.name == "dot_general")
+    assert product.inputs[0].aval.shape == (21, columns)
 
 
 def test_a_loop_carries_only_what_is_read():

@@ -10,15 +10,16 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from pdsolve.tracing.kernels.graph import LARGEST, Node
+from pdsolve.tracing.kernels.graph import LARGEST, Node, Value
 
 _REGISTER = 64  # bytes, of the widest
 _FEWEST_ROWS, _FEWEST_COLUMNS = 8, 16  # of a matrix that is worth a copy
+_FEWEST_USES = 32  # of a copy, for it to repay its making and its compilation
 _TALL = 2  # rows for each column, beyond which a matrix is transposed
 
 
-def laid_out(node: Node, depth: int) -> Callable[..., Array] | None:
-    """The function that replaces a product in a block of this `depth`, or None."""
+def laid_out(node: Node, uses: Callable[[Value], int]) -> Callable[..., Array] | None:
+    """The function that replaces a product, or None. A copy of its matrix would have about so many `uses`."""
     if node.name != "dot_general":
         return None
     (summed, paired), side = node.params["dimension_numbers"], _larger_operand(node)
@@ -35,7 +36,7 @@ def laid_out(node: Node, depth: int) -> Callable[..., Array] | None:
     short, long = (columns, rows) if is_tall else (rows, columns)
     spare = -long % (_REGISTER // matrix.aval.dtype.itemsize)
     is_sized = short >= _FEWEST_ROWS and long >= _FEWEST_COLUMNS and matrix.aval.size <= LARGEST
-    if not (is_sized and matrix.depth < depth and (spare or is_tall)):
+    if not (is_sized and uses(matrix) >= _FEWEST_USES and (spare or is_tall)):
         return None
     result_shape = shape[cut:] if sums_rows else shape[:cut]
 

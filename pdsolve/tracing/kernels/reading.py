@@ -14,6 +14,7 @@ from pdsolve.tracing.snapshot import CUSTOM_RULES
 
 KERNEL = "kernel"  # the platform of a branch that is for kernels alone
 
+_USUAL_TURNS = 4  # of a loop whose length is not known
 _MARK = "xla_metadata_value"  # which `seldom` leaves on a loop
 # No derivative is taken any more. The parameter holds the callee.
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", **dict.fromkeys((*CUSTOM_RULES, "closed_call"), "call_jaxpr")}
@@ -26,11 +27,11 @@ def read(closed: Any) -> Block:
 
 
 class _Scope:
-    """A block that is being read. If it is `sure_to_run`, what it would repeat moves to the `outer` one."""
+    """A block that is being read. If it is sure of `turns`, what it would repeat moves to the `outer` one."""
 
-    def __init__(self, outer: "_Scope | None", *, sure_to_run: bool = False) -> None:
+    def __init__(self, outer: "_Scope | None", turns: int = 0) -> None:
         self.nodes: list[Node] = []
-        self.outer, self.sure_to_run, self.is_open = outer, sure_to_run, True
+        self.outer, self.turns, self.is_open = outer, turns, True
         self.depth: int = outer.depth + 1 if outer else 0
         self.constants: Constants = outer.constants if outer else Constants()
         self.seen: dict[Hashable, tuple[_Scope, Node]] = outer.seen if outer else {}
@@ -62,9 +63,14 @@ class _Scope:
                 return [simpler]
             if simpler is not None:
                 return self._apply(simpler, avals)
-            if quicker := laid_out(node, self.depth):
+            if quicker := laid_out(node, self._uses):
                 return self.call(trace(quicker, *(value.aval for value in node.inputs))[0], node.inputs)
         return self._once(node, avals)
+
+    def _uses(self, value: Value) -> int:
+        """About how often this block runs for each time that a copy of the value would be made."""
+        is_repeated = self.depth > value.depth and self.turns
+        return self.turns * self.outer._uses(value) if self.outer and is_repeated else 1
 
     def _once(self, node: Node, avals: list[Any]) -> list[Value]:
         """The results of an equal node within reach, or else of this one, as far out as it can go."""
@@ -72,7 +78,7 @@ class _Scope:
         if (earlier := self.seen.get(key)) and earlier[0].is_open:
             return earlier[1].outputs
         scope, deepest = self, max((value.depth for value in node.inputs), default=0)
-        while scope.outer and scope.depth > deepest and (scope.sure_to_run or node.is_free):
+        while scope.outer and scope.depth > deepest and (scope.turns or node.is_free):
             scope = scope.outer
         self.seen[key] = scope, node
         return scope._append(node, avals)
@@ -83,7 +89,7 @@ class _Scope:
         return node.outputs
 
     def _add_block(self, node: Node, closed: Any, shared: Sequence[Value]) -> None:
-        inner = _Scope(self, sure_to_run=not node.is_seldom)
+        inner = _Scope(self, 0 if node.is_seldom else node.params.get("length", _USUAL_TURNS))
         own = [Value(aval, inner.depth, node, k) for k, aval in enumerate(closed.in_avals[len(shared) :])]
         node.blocks.append(Block(own, inner.nodes, inner.call(closed, [*shared, *own])))
         inner.is_open = False

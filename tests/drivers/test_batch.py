@@ -41,6 +41,7 @@ def test_a_stacked_problem_with_warm_starts():
 
 
 @pytest.mark.parametrize("lanes", [7, "wide"])
+@pytest.mark.long
 def test_the_accelerators_path_gives_the_same_answers(lanes):
     solution = pds.solve_batch(TARGETS[:100], build=under_a_plane, lanes=lanes)
     assert_allclose(solution.x, ANSWERS[:100], atol=1e-5)

@@ -16,7 +16,7 @@ import pdsolve as pds
 from pdsolve import prox, sets
 
 MODES = {"forward": jax.jacfwd, "reverse": jax.jacrev}
-both_modes = pytest.mark.parametrize("mode", MODES)
+both_modes = pytest.mark.parametrize("mode", [pytest.param("forward", marks=pytest.mark.long), "reverse"])
 
 
 class Cusp(prox.Term):
@@ -153,6 +153,7 @@ def test_second_derivatives_at_repeated_eigenvalues(name, outer):
     assert_allclose(jax.jit(MODES[outer](slope))(np.zeros(2)), expected, atol=1e-6)
 
 
+@pytest.mark.long
 def test_hessians_of_the_solution_and_the_objective():
     def of(theta):
         """The point of a disc that is nearest to (a, 2), found by the solver and in closed form."""

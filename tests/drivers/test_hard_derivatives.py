@@ -102,6 +102,7 @@ def test_the_gradient_of_the_objective_solves_no_system():
     assert not any(word in program("objective") for word in ("potrf", "syevd"))
 
 
+@pytest.mark.long
 def test_a_large_sparse_problem_stays_sparse():
     n, m, rng = 3000, 1000, np.random.default_rng(0)
     A = scipy.sparse.random(m, n, 3 / n, rng=rng, format="csr") + scipy.sparse.eye(m, n)

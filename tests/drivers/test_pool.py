@@ -29,7 +29,7 @@ def build(d):
     )
 
 
-@pytest.fixture(params=["together", "in turn"])
+@pytest.fixture(params=["together", pytest.param("in turn", marks=pytest.mark.long)])
 def stepping(request, monkeypatch):
     monkeypatch.setattr(pool, "_CACHE", 2**30 if request.param == "together" else 0)
     jax.clear_caches()
@@ -53,6 +53,7 @@ def test_results_and_gradients_are_those_of_solving_alone(stepping):
     assert_allclose(slopes[0].sum(), (moved[0] - moved[1]).sum() / 1e-4, atol=1e-4)
 
 
+@pytest.mark.long
 def test_lanes_stay_busy(monkeypatch):
     monkeypatch.setattr(pool, "_CACHE", 2**30)
     taken = []
@@ -71,6 +72,7 @@ def test_lanes_stay_busy(monkeypatch):
     assert solution.converged.all() and solution.steps.sum() <= sum(taken) < 0.85 * in_rounds
 
 
+@pytest.mark.long
 def test_a_warm_start_that_is_solved_takes_no_step():
     data = {key: value[np.r_[0, 1, 3:7]] for key, value in DATA.items()}
     first = pds.solve_batch(data, pds.RescaledLALM(), build=build, tol=1e-9, lanes=2)

@@ -118,6 +118,7 @@ def test_relaxed_steps_are_fewer_and_the_same_one_at_a_time(monkeypatch):
     assert solved(problem, Plain()).steps > relaxed.steps
 
 
+@pytest.mark.long
 def test_a_swinging_balance_shortens_total_variation(monkeypatch):
     rng, u = np.random.default_rng(0), cp.Variable((16, 16))
     images = np.kron(rng.uniform(0, 255, (8, 4, 4)), np.ones((4, 4))) + 20 * rng.normal(size=(8, 16, 16))

@@ -122,6 +122,7 @@ def test_random_instances_trace_under_vmap_in_float32(draw):
     assert all(leaf.dtype != jnp.float64 for leaf in jax.tree.leaves(batch) if leaf.ndim > 1)
 
 
+@pytest.mark.long
 def test_the_operator_instance_stores_no_matrix_and_recovers_a_sparse_vector():
     problem = jax.jit(lambda key: problems.random.basis_pursuit(key, 64, 32, nonzeros=3, operator=True))(
         jax.random.key(0)

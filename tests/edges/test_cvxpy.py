@@ -59,6 +59,7 @@ def test_every_kind_of_constraint_matches_clarabel_in_float32_mode():
     assert shapes[1:] == [(5, 8), (2, 3), (1, 3, 3), (2, 2, 2)]
 
 
+@pytest.mark.long
 def test_exponential_and_power_cones_match_clarabel_and_prove_infeasibility():
     x, t, most = cp.Variable(3), cp.Variable(2), cp.Parameter(value=2.0)
     budget = cp.sum(x) <= most

@@ -80,6 +80,7 @@ def budget(**options):
     return Layer(problem, [target, total], [x, limit.dual_variables[0]], method=pds.NewtonALM(), **options)
 
 
+@pytest.mark.long
 def test_an_infeasible_instance_spoils_no_other_in_float32():
     layer, target = budget(), np.array([1, 2, 3], np.float32)
 
@@ -95,6 +96,7 @@ def test_an_infeasible_instance_spoils_no_other_in_float32():
     assert_allclose(by_target, [5 / 3, -1 / 3, -1 / 3], atol=1e-3)
 
 
+@pytest.mark.long
 def test_a_warm_started_scan_exports_with_no_callback():
     layer, target = budget(), jnp.array([1.0, 2, 3])
 
@@ -112,6 +114,7 @@ def test_a_warm_started_scan_exports_with_no_callback():
     assert_allclose(last.variables[0], target - 0.5, atol=1e-5)
 
 
+@pytest.mark.long
 def test_the_value_has_a_hessian():
     layer = budget()
     assert_allclose(

@@ -66,6 +66,7 @@ def test_bad_arguments_are_named(build, name):
 
 
 @pytest.mark.parametrize("draw", [random.network_utility, random.multipath, random.flow_power])
+@pytest.mark.long
 def test_random_networks_batch_and_solve_in_float32(draw):
     def finish(key):
         last = pds.run(draw(key, 6, 4, dtype=np.float32), pds.VirtualQueue(), 4000, record_every=2000).last

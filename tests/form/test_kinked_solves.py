@@ -4,6 +4,7 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from common import distance_to, solved, unsolved
 from jax import lax
 from jax.numpy.linalg import eigvalsh, norm
@@ -35,6 +36,7 @@ def boxed(limit, weight=2.0):
     return pds.Problem(distance_to(TARGET), np.zeros(4), inequality=rows)
 
 
+@pytest.mark.long
 def test_rows_that_became_sets_keep_their_multipliers():
     solution, length = solved(boxed(1.0)), norm(TARGET[2:])
     assert_allclose(solution.x, [0.5, -0.5, *TARGET[2:] / length / 4], atol=1e-5)
@@ -95,6 +97,7 @@ def test_kinks_with_helpers_agree_with_clarabel():
     assert_allclose(solved(problem, pds.NewtonALM()).objective, least, rtol=1e-5)
 
 
+@pytest.mark.long
 def test_a_matrix_that_is_symmetric_but_for_rounding_is_not_constrained():
     """The best design for a parabola has a third of its trials at each end and in the middle."""
     V = np.linspace(-1, 1, 9)[:, None] ** np.arange(3)

@@ -26,6 +26,7 @@ def matrices(seed):
     ],
 )
 @pytest.mark.parametrize("cost", [jnp.sum, lambda x: x @ x, jax.nn.logsumexp])
+@pytest.mark.long
 def test_derivatives_match_autodiff(rows, cost):
     Q, c = matrices(0)
     fn = lambda x: rows(Q, c, x)

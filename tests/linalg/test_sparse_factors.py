@@ -105,7 +105,7 @@ def test_entries_may_repeat_and_lie_in_either_triangle():
     np.testing.assert_allclose(whole(lower) @ x, 1, atol=1e-10)
 
 
-@pytest.mark.parametrize("name", ["dense", "border"])
+@pytest.mark.parametrize("name", [pytest.param("dense", marks=pytest.mark.long), "border"])
 def test_a_batch_in_float32_and_its_export(name):
     lower, signs = SYSTEMS[name]()
     plan, scales = planned(lower, signs), np.float32([[1], [1e-6], [1e6]])

@@ -46,6 +46,7 @@ def test_every_cone_in_one_problem(linear_solver):
     assert_allclose(solution.objective, least, rtol=1e-5)
 
 
+@pytest.mark.long
 def test_exponential_cones_give_the_softmax_to_more_digits_than_the_root_of_the_gap():
     def shares(scores):
         cones = (lambda x: jnp.stack([-x[1], x[0], jnp.ones(3)], -1), sets.ExponentialCone())
@@ -122,6 +123,7 @@ def test_an_infeasible_matrix_inequality_is_proved_so():
 
 
 @pytest.mark.parametrize("upper", [None, 0.3], ids=["one-sided", "two-sided"])
+@pytest.mark.long
 def test_limits_on_some_of_the_variables(upper):
     rng, x = np.random.default_rng(2), cp.Variable((5, 3))
     cost, A, free = rng.normal(size=(5, 3)), rng.normal(size=(4, 15)), [None] * 5
@@ -160,6 +162,7 @@ def chain(drop, n):
     return pds.Problem(lambda x: jnp.sum(jnp.diff(x) ** 2), np.zeros(n), equality=ends, bounds=(-9, 9))
 
 
+@pytest.mark.long
 def test_a_long_chain_and_its_derivative_take_sparse_factors():
     assert "sparse factors" in pds.describe(chain(1.0, 6000))
 
@@ -194,6 +197,7 @@ def test_a_cones_scaling_maps_the_price_to_the_slack(size):
     assert_allclose(there_and_back(s, z), [z, s], atol=1e-12)
 
 
+@pytest.mark.long
 def test_the_unit_of_the_variables_in_a_norm_hardly_changes_the_steps():
     rng = np.random.default_rng(0)
     A, b = rng.normal(size=(6, 30)), rng.normal(size=6)

@@ -82,6 +82,7 @@ def assert_fit_for_accelerators(fn, argument, platforms=("cuda", "tpu")):
 
 
 @EACH
+@pytest.mark.long
 def test_the_exported_solve(method, accuracy):
     assert_fit_for_accelerators(lambda t: pds.solve(problem_for(method, t), method), np.ones(3, "f4"))
 

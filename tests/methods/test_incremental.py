@@ -170,6 +170,7 @@ def test_an_update_that_lands_where_there_is_no_subgradient_goes_on():
     assert path[0] == 0 and path[-1] == pytest.approx(0.5)
 
 
+@pytest.mark.long
 def test_a_schedule_is_data_that_can_be_swept_and_differentiated():
     method = lambda size: pds.PDIG(lambda k: size / (k + 1), size)
     assert jax.tree.structure(method(0.1)) == jax.tree.structure(method(0.2))

@@ -54,6 +54,7 @@ def test_logarithms_from_the_edge_of_their_domain():
     assert_allclose(pds.solve(problem, NEWTON).objective, clarabel(twin, [abs(A) @ x <= 1]), rtol=1e-5)
 
 
+@pytest.mark.long
 def test_cones_and_a_simplex():
     within = [
         (lambda x: jnp.append(A @ x / 10, 1), pds.sets.SecondOrderCone()),
@@ -82,6 +83,7 @@ def test_an_unknown_linear_solver_is_refused():
         pds.NewtonALM(linear_solver="lu")
 
 
+@pytest.mark.long
 def test_auto_steers_a_double_integrator_in_a_few_steps_per_tick():
     horizon, dt = 20, 0.1
     lag = np.arange(horizon)[:, None] - np.arange(horizon)

@@ -87,6 +87,7 @@ def test_a_nonsmooth_objective_with_an_equality_step_for_step():
 
 
 @pytest.mark.parametrize("method", [pds.VirtualQueue(), pds.LinearizedVirtualQueue(), pds.DualSubgradient()])
+@pytest.mark.long
 def test_defaults_solve_random_separable_qcqps(method):
     def finish(key):
         problem = pds.problems.random.separable_qcqp(key)

@@ -72,6 +72,7 @@ def test_awkward_points_split_into_the_cone_and_its_polar(kind, dtype):
 
 @KINDS
 @DTYPES
+@pytest.mark.long
 def test_derivatives_are_finite_everywhere_and_match_differences(kind, dtype):
     one = lambda z: project(kind, z[:3], z[3])
     both = jax.jit(jax.vmap(lambda z: (jax.jacfwd(one)(z), jax.jacrev(one)(z), jax.hessian(one)(z))))

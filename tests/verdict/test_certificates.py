@@ -98,6 +98,7 @@ def test_a_cone_that_misses_a_half_space():
     assert_allclose(v, -y * np.array([-0.5, 0, 1]), atol=1e-7)
 
 
+@pytest.mark.long
 def test_a_smooth_objective_that_flattens_or_keeps_falling():
     def solve(slope):
         objective = lambda x: jnp.sqrt(1 + x[0] ** 2) - slope * x[0] + jnp.exp(x[1]) - x[1]
@@ -153,6 +154,7 @@ def test_a_disc_and_a_half_plane_that_miss_each_other_in_float32():
     assert solution.status == pds.Status.INFEASIBLE and 3 * plane - disc - plane**2 / (2 * disc) > 0
 
 
+@pytest.mark.long
 def test_a_point_far_outside_a_cone_proves_no_conflict():
     """These are feasible and unbounded. On the way out, the iterates miss the norm's limit by 1e11."""
     rng = np.random.default_rng(0)

@@ -112,7 +112,9 @@ def claims(results, status, dtype):
     return [result for result in results if result[-1].status == status]
 
 
-each_kind = pytest.mark.parametrize("curved", [False, True], ids=["affine", "curved"])
+each_kind = pytest.mark.parametrize(
+    "curved", [False, pytest.param(True, marks=pytest.mark.long)], ids=["affine", "curved"]
+)
 each_dtype = pytest.mark.parametrize("dtype", DTYPES)
 
 

@@ -30,6 +30,6 @@ def gram(rows: Array) -> Array:
 
 def definite_solver(matrix: Array) -> Callable[[Array], Array]:
     """Factors a symmetric matrix, and returns `rhs -> solution`. If it is not definite, that is NaN."""
-    # LAPACK stores columns, so neither transpose copies.
-    upper = lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
+    # LAPACK stores columns, hence the transposes. To clear the unread triangle would add a third to the time.
+    upper = lax.linalg.cholesky_p.bind(matrix.T).T
     return lambda rhs: cho_solve((upper, False), rhs)

@@ -14,6 +14,7 @@ from pdsolve.verdict.valley import Suspect, overlooked_gain
 TELLING = 1e-2  # residuals above this say little about which of two points is the better
 SHORT_STEP = 0.01  # a prox step this much shorter than the variable sees only the bounds that are near
 _EXACT = 1e-6  # residuals above this share of a fit's data may be its noise, however loose the tolerance
+_LAST_PLACES = 2  # by which rounding x alone may move a fit's residuals, in those of its data
 
 
 class Assessment(NamedTuple):
@@ -132,8 +133,11 @@ class OptimalityTest:
         # An exact fit has no objective to compare with. Its gain is the square of its residuals.
         drop = jnp.abs(at.x @ slope) + ruler.floor * ruler.shortest * ruler.units.variable @ jnp.abs(slope)
         exact_share = jnp.maximum(jnp.minimum(self.tol, _EXACT), 10 * ruler.eps)
-        exact_fit = exact_share**2 / self.tol * positive_or(drop, jnp.inf)
-        scale = jnp.minimum(scale, jnp.maximum(jnp.abs(objective), exact_fit))
-        enough = jnp.where(error <= jnp.maximum(TELLING, self.tol), self.tol * scale, jnp.inf)
+        # Any other fit is excused only what no x could gain.
+        share = jnp.where(jnp.abs(objective) <= exact_share**2 * drop, exact_share, _LAST_PLACES * ruler.eps)
+        excused = share**2 / self.tol * positive_or(drop, jnp.inf)
+        scale = jnp.minimum(scale, jnp.maximum(jnp.abs(objective), excused))
+        least = jnp.maximum(error, self.tol)  # a smaller gap would change nothing
+        enough = jnp.where(error <= jnp.maximum(TELLING, self.tol), least * scale, jnp.inf)
         gain, promise = overlooked_gain(self.form, at, self.tol, enough)
         return gain / scale, promise

@@ -15,7 +15,7 @@ from pdsolve.linalg.conjugate_gradients import conjugate_gradients
 from pdsolve.linalg.operators import Derivative, Matrix, Operator
 from pdsolve.tracing.arrays import clip, divide, join, seldom, when
 
-_STEPS, _ROUNDS, _ATTEMPTS = 8, 6, 5
+_STEPS, _ROUNDS, _ATTEMPTS = 8, 6, 10
 _LEAST_CURVATURE, _LEAST_GAIN = 10, 0.25  # in roundings of their terms; less is taken for noise
 _LENGTHS = (1, 1 / 8, 1 / 64)
 _AMPLE = 32  # a step that promises so many times enough need go no further

@@ -78,6 +78,16 @@ def test_exact_fits_and_singular_hessians_are_still_solved(shape, dtype):
             np.testing.assert_allclose(X @ solution.x, y, atol=0.01)
 
 
+def test_a_fit_with_little_noise_does_not_pass_for_an_exact_one():
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        X = np.float32(rng.normal(1, 1, (300, 13)) * 10 ** rng.uniform(-1, 1, 13))
+        y = np.float32(X @ np.maximum(rng.normal(size=13), 0) * rng.normal(1, 4e-6, 300))
+        solution = pds.solve(pds.Problem(lambda w, X=X, y=y: squares(X, y, w), np.zeros(13, np.float32)))
+        X, y, w = (np.asarray(a, float) for a in (X, y, solution.x))
+        assert solution.converged and squares(X, y, w) < 1.01 * np.linalg.lstsq(X, y)[1][0] / len(y)
+
+
 def readings(seed, mean, level):
     """Twelve raw features, some of which vary little about a large `mean`, and a target near `level`."""
     rng = np.random.default_rng(seed)
@@ -123,14 +133,14 @@ FITS = {
 def test_float32_fits_raw_readings_or_says_that_it_cannot(kind):
     cost, constraints, least = FITS[kind]
     for mean, level, is_easy in [(50, 0, True), (5, 1e4, True), (50, 1e4, True), (500, 1e3, False)]:
-        for seed in (0, 1, 2, 3, 7, 9, 23, 38):
+        for seed in (0, 1, 2, 3, 7, 9, 23, 32, 33, 38):
             X, y = readings(seed, mean, level)
             fit = lambda w, X=X, y=y: cost(X, y, w)
             solution = pds.solve(pds.Problem(fit, np.zeros(13, np.float32), **constraints))
             X, y, w = (np.asarray(a, float) for a in (X, y, solution.x))
             assert solution.converged or not is_easy
             if solution.converged:
-                assert abs(cost(X, y, w) / least(X, y) - 1) < (0.01 if is_easy else 0.03)
+                assert abs(cost(X, y, w) / least(X, y) - 1) < 0.01
 
 
 @pytest.mark.long

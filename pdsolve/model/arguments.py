@@ -214,15 +214,16 @@ def function(name: str, fn: Any, args: tuple[PyTree, ...]) -> Any:
     except (TypeError, ValueError, IndexError, KeyError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"{name} failed when it was called as {call} at x0: {error}") from error
-    results = jax.tree.leaves(output(traced, args))
+    returned = output(traced, args)
+    results = jax.tree.leaves(returned)
     if any(leaf.dtype == bool for leaf in results):
         raise TypeError(f"{name} returns booleans. Return numbers: write `a - b` for `a <= b` or `a == b`.")
     if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in results):
         raise TypeError(f"{name} returns complex numbers. Return their real and imaginary parts.")
-    if name == "objective" and getattr(output(traced, args), "size", None) != 1:
-        shapes = jax.tree.map(lambda leaf: leaf.shape, output(traced, args))
+    if name == "objective" and getattr(returned, "size", None) != 1:
+        shapes = jax.tree.map(lambda leaf: leaf.shape, returned)
         raise ValueError(f"objective must return one number, but returns shape {shapes}. Sum it.")
-    if output(traced, args) is None:
+    if returned is None:
         raise TypeError(f"{name} returns None. Is a `return` missing?")
     return traced
 

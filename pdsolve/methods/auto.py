@@ -25,7 +25,7 @@ _SMALL = 10**7  # multiply-adds in a Newton step
 _MATRIX_SPEED = 8  # of a large matrix product, beside a first-order step's multiply-adds
 _SPREAD = 6  # the Gram matrix of a random square matrix has 2
 _COUPLING, _MISFITS = 16, 3  # so many blocks with more coupling than this end a small fit
-_SPECTRAL = 30  # the work of decomposing a matrix, over the cube of its order
+_SPECTRAL = 300  # the work of a decomposition for each entry, which is about level from order 10 to 500
 _FEW_VARIABLES = 32  # a linear program with fewer is often finished by the blocks' extrapolation
 _LINEAR_BLOCKS = 100  # a larger one seldom in fewer than these
 
@@ -143,7 +143,7 @@ def _break_even(form: StandardForm, sparse_work: float | None) -> float:
     products = form.objective_structure.cost + form.rows_structure.cost
     general = form.regularizer.general + form.row_terms.general
     matrices = [segment.shape for segment in general if segment.term and segment.term.coupled_axes == 2]
-    spectra = _SPECTRAL * sum(math.prod(shape) * min(shape[-2:], default=1) for shape in matrices)
+    spectra = _SPECTRAL * sum(map(math.prod, matrices))
     block = RescaledLALM.period * (3 * products + spectra + 20 * (form.n + form.m) + 3000)
     newton = 20 * (sparse_work or dense_work(factored)) / _MATRIX_SPEED
     return min(max(newton / block, _FEWEST_BLOCKS), _MOST_BLOCKS)

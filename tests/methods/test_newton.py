@@ -121,6 +121,24 @@ def test_auto_leaves_strongly_coupled_variables_to_newton_steps_early():
     assert_allclose(X.T @ (jax.nn.sigmoid(X @ solution.x) - y) / 180, 0, atol=1e-5)
 
 
+@pytest.mark.long
+def test_a_matrix_variable_stays_with_first_order_steps_while_they_are_the_cheaper():
+    """Thousands of them cost no more than 20 Newton steps in 900 variables."""
+    basis, variances = (
+        np.linalg.qr(np.random.default_rng(0).normal(size=(30, 30)))[0],
+        np.geomspace(1, 100, 30),
+    )
+    problem = pds.Problem(
+        lambda P: jnp.trace(basis * variances @ basis.T @ P) - jnp.linalg.slogdet(P)[1],
+        jnp.eye(30),
+        inequality=lambda P: jnp.linalg.eigvalsh(P)[-1] - 0.5,
+        within=(lambda P: P, pds.sets.PSDCone()),
+    )
+    solution = pds.solve(problem)
+    assert solution.converged and solution.steps > 1000
+    assert_allclose(solution.x, basis * np.minimum(1 / variances, 0.5) @ basis.T, atol=1e-4)
+
+
 def test_an_easy_problem_is_not_handed_over():
     problem = pds.Problem(lambda x: jnp.sum((x - C) ** 2), jnp.zeros(12), equality=jnp.sum)
     solution = pds.solve(problem)

@@ -124,10 +124,8 @@ def test_auto_leaves_strongly_coupled_variables_to_newton_steps_early():
 @pytest.mark.long
 def test_a_matrix_variable_stays_with_first_order_steps_while_they_are_the_cheaper():
     """Thousands of them cost no more than 20 Newton steps in 900 variables."""
-    basis, variances = (
-        np.linalg.qr(np.random.default_rng(0).normal(size=(30, 30)))[0],
-        np.geomspace(1, 100, 30),
-    )
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(30, 30)))[0]
+    variances = np.geomspace(1, 100, 30)
     problem = pds.Problem(
         lambda P: jnp.trace(basis * variances @ basis.T @ P) - jnp.linalg.slogdet(P)[1],
         jnp.eye(30),

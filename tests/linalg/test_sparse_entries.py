@@ -80,6 +80,7 @@ EXACT = {
         WEIGHTS[:2, :2] + grid(x)[:, :4].reshape(4, 2, 2), grid(x)[:, 4:, None]
     ),
     "fft": lambda x: jnp.abs(jnp.fft.rfft(grid(x))),
+    "full": lambda x: x * x.sum(),
     "constant": lambda x: jnp.ones(3),
     "empty": lambda x: x[:0],
 }

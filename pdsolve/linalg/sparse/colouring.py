@@ -10,6 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+_FULL = 0.9  # of its places; with more entries, groups would save less than they take to find
+
 
 class Colouring(NamedTuple):
     """The colour of each column and of each row, or -1, and which entries are read with their column's."""
@@ -21,6 +23,8 @@ class Colouring(NamedTuple):
 
 def colour(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Colouring:
     """For the entries at these distinct places."""
+    if len(rows) > _FULL * shape[1] * max(shape):  # no product gives more entries than it is long
+        return Colouring(np.arange(shape[1], dtype=np.int32), np.full(shape[0], -1, np.int32), rows >= 0)
     alone, is_long = _split(rows, columns, shape)
     is_shared = ~np.isin(columns, alone)
     short, long = is_shared & ~is_long[rows], is_shared & is_long[rows]

@@ -4,16 +4,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pdsolve.tracing.arrays import divide, full_precision
+from pdsolve.tracing.arrays import divide, full_precision, when
 
 
 @jax.custom_jvp
+@jax.jit
 def positive_part(matrix: Array) -> Array:
     """The symmetric `matrix` with its negative eigenvalues set to zero."""
+    # A slack constraint needs only a factorization, which takes a tenth of the time of a decomposition.
+    is_definite = jnp.isfinite(lax.linalg.cholesky(matrix, symmetrize_input=False)).all()
+    return when(~is_definite, _clipped_spectrum, matrix)
+
+
+@full_precision()
+def _clipped_spectrum(matrix: Array) -> Array:
     is_finite = _is_finite(matrix)
-    with full_precision():
-        values, vectors = jnp.linalg.eigh(jnp.where(is_finite, matrix, 0))
-        return jnp.where(is_finite, (vectors * jnp.maximum(values, 0)[..., None, :]) @ vectors.mT, jnp.nan)
+    values, vectors = jnp.linalg.eigh(jnp.where(is_finite, matrix, 0))
+    return jnp.where(is_finite, (vectors * jnp.maximum(values, 0)[..., None, :]) @ vectors.mT, jnp.nan)
 
 
 def _is_finite(matrix: Array) -> Array:

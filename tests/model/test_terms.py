@@ -125,3 +125,12 @@ def test_the_nuclear_prox_of_an_infinite_matrix_is_nan_and_spares_its_neighbour(
     shrunk = pds.prox.Nuclear(1.0).prox(matrices, np.ones((2, 1, 1)))
     np.testing.assert_allclose(shrunk[0], np.diag([2, 0, 0]), atol=1e-12)
     assert np.isnan(shrunk[1]).all()
+
+
+def test_a_definite_matrix_is_its_own_projection_to_the_last_digit():
+    root = np.random.default_rng(0).normal(size=(5, 5))
+    definite, project = root @ root.T + np.eye(5), pds.sets.PSDCone().project
+    assert (project(jnp.asarray(definite)) == definite).all()
+    mixed = jnp.stack([definite, -definite])
+    for nearest in project(mixed), jax.vmap(project)(mixed):
+        assert_allclose(nearest, [definite, 0 * definite], atol=1e-12)

@@ -63,7 +63,8 @@ class OptimalityTest:
         nearest, row_error, row_gap, penalties = self._row_errors(rows, y, size)
 
         gradient = form.stated_gradient(inside) + jacobian.transposed(y)
-        gradient_error, bound_multipliers, bound_gap = self._gradient_errors(x, gradient, size)
+        stepped, gradient_error, bound_multipliers = self._gradient_errors(x, gradient, size)
+        bound_gap = jnp.abs(bound_multipliers) @ jnp.abs(x - stepped)
 
         terms = form.regularizer.value(x) + penalties
         objective = form.objective(x) + terms
@@ -84,7 +85,7 @@ class OptimalityTest:
                 gradient = jnp.where(
                     form.regularizer.is_general, gradient_error - bound_multipliers, gradient
                 )
-            suspect = Suspect(x, y, nearest, gradient, gradient_error, size.gradient, curvature)
+            suspect = Suspect(x, y, nearest, stepped, gradient, gradient_error, size.gradient, curvature)
             hidden, promise = self._valley_gap(suspect, jnp.maximum(primal, dual), objective, scale)
             # The last place of x alone moves the gradient. That costs no more than a Newton step promises.
             last_move = 2 * ruler.eps * finite_part(jnp.abs(x) @ jnp.abs(hessian.apply(x)))
@@ -96,7 +97,7 @@ class OptimalityTest:
         ), size
 
     def _gradient_errors(self, x: Array, gradient: Array, size: Sizes) -> tuple[Array, Array, Array]:
-        """What a prox step leaves of the gradient, the bounds' multipliers, and what their slack may cost."""
+        """Where a short prox step ends, what it leaves of the gradient, and the bounds' multipliers."""
         terms, step = self.form.regularizer, SHORT_STEP * size.x / size.gradient
         moved = x - step * gradient
         unbounded = terms.prox(moved, step)
@@ -106,8 +107,7 @@ class OptimalityTest:
             low, high, below, above = terms.pieces
             slope = jnp.where(stepped > high, above, jnp.where(stepped < low, below, 0))
             error = jnp.where((slope != 0) & (stepped == unbounded), gradient + slope, error)
-        multipliers = (unbounded - stepped) / step
-        return error, multipliers, jnp.abs(multipliers) @ jnp.abs(x - stepped)
+        return stepped, error, (unbounded - stepped) / step
 
     def _row_errors(self, rows: Array, y: Array, size: Sizes) -> tuple[Array, Array, Array, Array]:
         """Rows that are complementary to `y`, how far off they are, what that may cost, and the penalties."""

@@ -28,6 +28,7 @@ class Suspect(NamedTuple):
 
     Attributes:
         rows: their values, moved onto the limits and kinks at which their multipliers hold them.
+        variables: x, moved likewise.
         gradient: the Lagrangian's, with the slopes of the regularizer's terms that are not piecewise linear.
         error: what the bounds and all terms leave of it.
         terms: the size of the terms that it is the sum of.
@@ -37,6 +38,7 @@ class Suspect(NamedTuple):
     x: Array
     y: Array
     rows: Array
+    variables: Array
     gradient: Array
     error: Array
     terms: Array
@@ -76,7 +78,7 @@ def overlooked_gain(
     """
     x, y, m, nothing = at.x, at.y, form.m, jnp.zeros((), at.x.dtype)
     jacobian, is_coupled = form.jacobian(x), _is_coupled(form.hessian(x, y), at.diagonal)
-    w, slopes_at = _stack(at.rows, x), _slopes(form)
+    w, slopes_at = _stack(at.rows, at.variables), _slopes(form)
     left, right = slopes_at(w)
     is_held, slope = left < right, clip(jnp.pad(y, (0, form.n)), left, right)
     is_free = ~is_held

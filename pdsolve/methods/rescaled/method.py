@@ -3,15 +3,17 @@
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from pdsolve.form.standard import StandardForm
-from pdsolve.linalg import dense
 from pdsolve.methods.base import Method, Point, Start
+from pdsolve.methods.rescaled.extrapolation import Iterate, Run
 from pdsolve.methods.rescaled.metric import Balance, Metric, first_balance, rescale
+from pdsolve.methods.rescaled.momentum import has_momentum, next_share
 from pdsolve.model.term import Set
 from pdsolve.tracing.arrays import clip, finite_part, select, when
 from pdsolve.tracing.mixed_precision import near
@@ -23,12 +25,15 @@ _RELAXATION = 1.9  # of all steps in a stride but the last, which ends within th
 _BRISK = 30  # a block that cuts the pace by this factor leaves relaxed steps nothing to gain
 _MEMORY = "RescaledLALM.inertia"
 
-Update = Callable[[Point], Point]
+
+Update = Callable[[Iterate], Iterate]
 
 
 class State(NamedTuple):
     x: Array
     y: Array
+    lag: Array | None
+    share: Array | None  # of x in its running mean
     balance: Balance
     damping: Array  # shortens the primal step after a block was taken back
     metric: Metric
@@ -52,8 +57,13 @@ class RescaledLALM(Method):
     the functions' domain, is taken back and retried with a smaller T. While a quadratic problem converges
     slowly, two steps in three go 1.9 times as far, and with a sum of norms the balance of T and S swings.
 
-    With T and S fixed, affine rows and that bound everywhere, this is the iteration of Condat and Vu,
-    which converges. The adaptation has no proof; it is the stopping test that vouches for the result.
+    With 128 variables or more, affine rows and an objective that couples the variables, slow steps gain
+    momentum: `grad f` is taken towards a running mean of x, and T has to bound only a share of H. This is
+    the scheme of Chen, Lan and Ouyang, "Optimal primal-dual methods for a class of saddle point problems",
+    with the share chosen for each block from the rate of the last.
+
+    With T and S fixed, no momentum, affine rows and that bound everywhere, this is the iteration of Condat
+    and Vu, which converges. The adaptation has no proof; it is the stopping test that vouches for the result.
     No matrix is formed unless that makes a product cheaper, so the method suits any size.
     """
 
@@ -64,29 +74,30 @@ class RescaledLALM(Method):
         point = Point(form.interior(start.x), start.y)
         balance = first_balance(form, point, start.memory[_MEMORY])
         x, y = map(jnp.zeros_like, point)
-        path = jnp.zeros((_SNAPSHOTS + 2, form.n + form.m), form.dtype)
-        one = jnp.ones((), form.dtype)
-        metric = Metric(x, y, x, x, x, one, form.anchor(point.x))
-        return State(*point, balance, one, metric, path, jnp.int32(0), jnp.int32(0), one, jnp.zeros((), bool))
+        one, none = jnp.ones((), form.dtype), jnp.int32(0)
+        lag, share = (x, one) if has_momentum(form) else (None, None)
+        path = jnp.zeros((_SNAPSHOTS + 2, sum(map(len, jax.tree.leaves((x, y, lag))))), form.dtype)
+        metric = Metric(1 / balance.inertia, y, form.lower, form.upper, x, one, form.anchor(point.x))
+        return State(*point, lag, share, balance, one, metric, path, none, none, one, jnp.zeros((), bool))
 
     def step(self, form: StandardForm, state: State) -> State:
         def noted(state: State, row: Array | int) -> State:
-            return state._replace(path=state.path.at[row].set(jnp.concatenate(state[:2])))
+            return state._replace(path=state.path.at[row].set(jnp.concatenate(jax.tree.leaves(state[:3]))))
 
-        def run_of(state: State) -> _Run:
-            return _Run(state.metric, _split(form, state.path[0]), _split(form, state.path[1:-1]))
+        def run_of(state: State) -> Run:
+            return Run(state.metric, _split(form, state.path[0]), _split(form, state.path[1:-1]))
 
         def jump(state: State) -> State:
             return noted(state._replace(**run_of(state).extrapolated()._asdict()), -1)
 
         def end(state: State) -> State:
-            return _close_block(form, state, run_of(state), _split(form, state.path[-1]), Point(*state[:2]))
+            return _close_block(form, state, run_of(state), _split(form, state.path[-1]), Iterate(*state[:3]))
 
         state = when(state.taken == 0, lambda state: noted(_open_block(form, state), 0), state)
         state = when(state.taken == _SNAPSHOTS * _STRIDE, jump, state)
-        update = partial(_update, form, state.metric)
-        x, y = _relaxed(form, state, update, state.taken % _STRIDE, Point(state.x, state.y))
-        state = state._replace(x=x, y=y, taken=state.taken + 1)
+        update = partial(_update, form, state.metric, state.share)
+        moved = _relaxed(form, state, update, state.taken % _STRIDE, Iterate(*state[:3]))
+        state = state._replace(**moved._asdict(), taken=state.taken + 1)
         state = select(state.taken <= _SNAPSHOTS * _STRIDE, noted(state, -(-state.taken // _STRIDE)), state)
         return when(state.taken == self.period, lambda state: end(state)._replace(taken=jnp.int32(0)), state)
 
@@ -94,11 +105,11 @@ class RescaledLALM(Method):
         """A whole block gives what as many calls of `step` give, but for rounding, and in less time."""
         if steps != self.period:
             return super().advance(form, state, steps)
-        state, first = _open_block(form, state), Point(state.x, state.y)
-        update = near(partial(_update, form, state.metric), first)
+        state, first = _open_block(form, state), Iterate(*state[:3])
+        update = near(partial(_update, form, state.metric, state.share), first)
         stride = lambda point: lax.fori_loop(0, _STRIDE, partial(_relaxed, form, state, update), point)
         _, snapshots = lax.scan(lambda point, _: (stride(point),) * 2, first, length=_SNAPSHOTS)
-        run = _Run(state.metric, first, snapshots)
+        run = Run(state.metric, first, snapshots)
         origin = run.extrapolated()
         return _close_block(form, state, run, origin, stride(origin))
 
@@ -113,77 +124,61 @@ class RescaledLALM(Method):
         return {_MEMORY: finite_part(state.balance.inertia)}
 
 
-def _update(form: StandardForm, metric: Metric, point: Point) -> Point:
-    (x, y), T, S = point, metric.primal, metric.dual
+def _update(form: StandardForm, metric: Metric, share: Any, point: Iterate) -> Iterate:
+    (x, y, lag), T, S = point, metric.primal, metric.dual
     rows, pull_back = form.rows_near(metric.anchor, x)
     y_next = form.dual_prox(y + S * rows, S)
     # A negative multiplier on a curved inequality would bend the Lagrangian the wrong way.
     ahead = jnp.where(form.is_inequality, jnp.maximum(2 * y_next - y, 0), 2 * y_next - y)
-    x_next = form.regularizer.prox(x - T * (form.gradient(x) + pull_back(ahead)), T)
-    return Point(clip(x_next, metric.lower, metric.upper) if form.has_bounds else x_next, y_next)
+    gradient = form.gradient(x if lag is None else x + (1 - share) * lag)
+    x_next = form.regularizer.prox(x - T * (gradient + pull_back(ahead)), T)
+    x_next = clip(x_next, metric.lower, metric.upper) if form.has_bounds else x_next
+    return Iterate(x_next, y_next, None if lag is None else (1 - share) * (lag + (x - x_next)))
 
 
-def _relaxed(form: StandardForm, state: State, update: Update, place: Array, point: Point) -> Point:
+def _relaxed(form: StandardForm, state: State, update: Update, place: Array, point: Iterate) -> Iterate:
     """The step at this place in a stride. Functions that have a domain could not be taken beyond a bound."""
     if not form.is_quadratic:
         return update(point)
     is_noise = state.pace < float(jnp.finfo(form.dtype).eps) ** 0.75  # which longer steps would amplify
     beyond = (_RELAXATION - 1) * (state.is_slow & ~is_noise & (place < _STRIDE - 1)).astype(form.dtype)
-    return Point(*(new + beyond * (new - old) for new, old in zip(update(point), point)))
+    return jax.tree.map(lambda new, old: new + beyond * (new - old), update(point), point)
 
 
-def _split(form: StandardForm, joined: Array) -> Point:
-    return Point(joined[..., : form.n], joined[..., form.n :])
+def _split(form: StandardForm, joined: Array) -> Iterate:
+    x, y, lag = jnp.split(joined, (form.n, form.n + form.m), axis=-1)
+    return Iterate(x, y, lag if has_momentum(form) else None)
 
 
-def _move(start: Point, end: Point) -> Point:
-    return Point(end.x - start.x, end.y - start.y)
-
-
-class _Run:
-    """The steps of a block before its extrapolation.
-
-    Attributes:
-        moves: from each snapshot to the next, in the block's metric.
-    """
-
-    def __init__(self, metric: Metric, first: Point, snapshots: Point) -> None:
-        self.metric, self.first, self.snapshots = metric, first, snapshots
-        self.last = Point(snapshots.x[-1], snapshots.y[-1])
-        weighed = lambda start, path, steps: jnp.diff(path, axis=0, prepend=start[None]) * lax.rsqrt(steps)
-        self.moves = Point(*map(weighed, first, snapshots, (metric.primal, metric.dual)))
-        self.gram = dense.gram(jnp.concatenate(self.moves, axis=1))
-
-    def extrapolated(self) -> Point:
-        """The mix of the snapshots whose mix of moves is shortest."""
-        weights = _shortest_mix(self.gram)
-        x, y = (end + weights @ (path - end) for end, path in zip(self.last, self.snapshots))
-        return Point(clip(x, self.metric.lower, self.metric.upper), y)
-
-    def square(self, v: Point) -> Array:
-        """In the block's metric."""
-        return jnp.sum(v.x**2 / self.metric.primal) + jnp.sum(v.y**2 / self.metric.dual)
+def _move(start: Iterate, end: Iterate) -> Iterate:
+    return jax.tree.map(jnp.subtract, end, start)
 
 
 def _open_block(form: StandardForm, state: State) -> State:
-    point = Point(state.x, state.y)
-    return state._replace(metric=rescale(form, point, state.balance, state.damping, state.metric.stiffest))
+    metric = rescale(form, Point(state.x, state.y), state.balance, state.damping, state.share, state.metric)
+    return state._replace(metric=metric)
 
 
-def _close_block(form: StandardForm, state: State, run: _Run, origin: Point, jumped: Point) -> State:
+def _close_block(form: StandardForm, state: State, run: Run, origin: Iterate, jumped: Iterate) -> State:
     """Judges the stride from the extrapolated `origin`, and then the whole block."""
     jump, last_move = run.square(_move(origin, jumped)), run.gram[-1, -1]
     end, move = select(jump < last_move, (jumped, jump), (run.last, last_move))
     keep = move <= _GROWTH**2 * run.gram[0, 0]
+    dual_travel = jnp.sum(run.moves.y**2)
     if not form.is_quadratic:
-        keep &= _descends(form, run.first.x, end, _SNAPSHOTS * jnp.sum(run.moves.y**2))
+        keep &= _descends(form, run.first.x, end, _SNAPSHOTS * dual_travel)
     end = select(keep, end, run.first)
     damping = jnp.where(keep, jnp.maximum(1, 0.6 * state.damping), 3 * state.damping)
     pace = jnp.sqrt(move / run.square(end))
     is_slow = keep & (_BRISK * pace > state.pace)
-    balance = state.balance.after(_move(run.first, end))
+    travel = Point(end.x - run.first.x, end.y - run.first.y)
+    balance = state.balance.after(travel)
     if _sums_norms(form):
-        balance = select(is_slow, state.balance.swung(_move(run.first, end), end, state.blocks), balance)
+        balance = select(is_slow, state.balance.swung(travel, Point(end.x, end.y), state.blocks), balance)
+    if end.lag is not None and state.share is not None:
+        decay = jnp.log(run.gram[0, 0] / move) / (2 * _SNAPSHOTS * _STRIDE)
+        share = next_share(state.share, decay, dual_travel / jnp.trace(run.gram), keep)
+        state = state._replace(lag=jnp.where(keep, end.lag, 0), share=share)
     state = state._replace(x=end.x, y=end.y, balance=balance, damping=damping, blocks=state.blocks + 1)
     return state._replace(pace=pace, is_slow=is_slow)
 
@@ -193,7 +188,7 @@ def _sums_norms(form: StandardForm) -> bool:
     return form.is_quadratic and any(not isinstance(part.term, Set) for part in form.row_terms.general)
 
 
-def _descends(form: StandardForm, start: Array, end: Point, dual_travel: Array) -> Array:
+def _descends(form: StandardForm, start: Array, end: Iterate, dual_travel: Array) -> Array:
     """Whether the Lagrangian is finite at the end, and has risen by no more than the multipliers explain.
 
     Past an exponential's knee the steps are short again, so their lengths do not show an overshoot.
@@ -201,23 +196,3 @@ def _descends(form: StandardForm, start: Array, end: Point, dual_travel: Array) 
     lagrangian = lambda x: form.objective(x) + form.regularizer.value(x) + end.y @ form.rows(x)
     before, after = lax.map(lagrangian, jnp.stack([start, end.x]))
     return jnp.isfinite(after) & ~(after > before + _RISE * jnp.abs(before) + dual_travel)
-
-
-def _shortest_mix(gram: Array) -> Array:
-    """The weights that sum to one and minimize `w @ gram @ w`.
-
-    At this size, elimination by hand is several times faster than a call of LAPACK.
-    """
-    size = len(gram)
-    ridge = max(1e-11, 4 * float(jnp.finfo(gram.dtype).eps)) * jnp.trace(gram)
-    system = jnp.concatenate(
-        [gram / ridge + jnp.eye(size, dtype=gram.dtype), jnp.ones_like(gram[:, :1])], axis=1
-    )
-
-    def eliminate(k: Array, system: Array) -> Array:
-        entry = lambda a, axis: lax.dynamic_index_in_dim(a, k, axis, allow_negative_indices=False)
-        row = entry(system, 0) / entry(entry(system, 0), 1)
-        return jnp.where(jnp.arange(size)[:, None] == k, row, system - entry(system, 1) * row)
-
-    weights = lax.fori_loop(0, size, eliminate, system)[:, -1]
-    return weights / weights.sum()

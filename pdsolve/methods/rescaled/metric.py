@@ -88,11 +88,18 @@ def first_balance(form: StandardForm, point: Point, remembered: Array) -> Balanc
     return Balance(inertia, form.jacobian(point.x).row_squares(1 / inertia))
 
 
-def rescale(form: StandardForm, point: Point, balance: Balance, damping: Array, guess: Array) -> Metric:
-    """Step sizes with `1 / T >= H + J' S J` here. Half of H would be stable, but leaves the steps ringing."""
+def rescale(
+    form: StandardForm, point: Point, balance: Balance, damping: Array, share: Array | None, last: Metric
+) -> Metric:
+    """Step sizes with `1 / T >= H + J' S J` here, where momentum counts only a `share` of H.
+
+    Half of H would be stable, but leaves the steps ringing.
+    """
     (x, y), rows, pieces = point, form.rows(point.x), form.row_terms.pieces
     hessian, jacobian = form.hessian(x, y), form.jacobian(x)
-    curvature = hessian.diagonal(balance.inertia)
+    counted = lambda bend: bend if share is None else share * bend
+    # A diagonal that is only estimated is refined from block to block, so a start in poor units is forgotten.
+    curvature = counted(hessian.diagonal(1 / last.primal))
     give = form.row_terms.pool(jacobian.row_squares(1 / (curvature + balance.inertia)), jnp.max)
     dual = divide(_DUAL_SHARE, give, 1)
     is_slack = (y == 0) & (pieces.low < rows) & (rows < pieces.high) & jnp.isinf(pieces.slope_above)
@@ -101,22 +108,30 @@ def rescale(form: StandardForm, point: Point, balance: Balance, damping: Array, 
     unit = lax.rsqrt(form.regularizer.pool(stiffness, jnp.max))
 
     def power_step(_: int, w: Array) -> Array:
-        image = unit * (hessian.apply(unit * w) + jacobian.transposed(felt * jacobian.apply(unit * w)))
+        v = unit * w
+        image = unit * (counted(hessian.apply(v)) + jacobian.transposed(felt * jacobian.apply(v)))
         return image * lax.rsqrt(jnp.sum(w * w) + jnp.finfo(w.dtype).tiny)
 
     # The diagonal has the right shape; the largest eigenvalue in its metric gives the common factor.
     # The probe brings back directions that were slack in the last block.
     stiffest = lax.fori_loop(
-        0, _POWER_STEPS, power_step, guess + probe(form.n, x.dtype) * (0.1 / form.n**0.5)
+        0, _POWER_STEPS, power_step, last.stiffest + probe(form.n, x.dtype) * (0.1 / form.n**0.5)
     )
     largest = jnp.sqrt(jnp.sum(stiffest**2))
     primal = unit**2 / (1.05 * jnp.maximum(largest, 0.5) * damping)
-    lower, upper = _reachable(form, x, form.lower), _reachable(form, x, form.upper)
+    lower, upper = _reachable(form, x, last)
     return Metric(primal, dual, lower, upper, divide(stiffest, largest), largest, form.anchor(x))
 
 
-def _reachable(form: StandardForm, x: Array, bound: Array) -> Array:
+def _reachable(form: StandardForm, x: Array, last: Metric) -> list[Array]:
+    """The bounds for a block. Those on which the objective is infinitely steep are only approached."""
+    bounds = [form.lower, form.upper]
     if form.objective_structure.quadratic or not form.has_bounds:
-        return bound
-    is_steep = jnp.isfinite(bound) & form.is_steep(jnp.where(jnp.isfinite(bound), bound, form.x0))
-    return jnp.where(is_steep, bound + _EDGE_SHARE * (x - bound), bound)
+        return bounds
+    are_steep = [jnp.isfinite(b) & form.is_steep(jnp.where(jnp.isfinite(b), b, form.x0)) for b in bounds]
+    if not form.objective_structure.separable:
+        # The logarithm of a sum is steep in the corner, but not where only some of its terms vanish.
+        are_pressed = are_steep[0] & (x <= last.lower), are_steep[1] & (x >= last.upper)
+        is_level = ~form.is_steep(jnp.select(are_pressed, bounds, x))
+        are_steep = [steep & ~(pressed & is_level) for steep, pressed in zip(are_steep, are_pressed)]
+    return [jnp.where(is_steep, b + _EDGE_SHARE * (x - b), b) for is_steep, b in zip(are_steep, bounds)]

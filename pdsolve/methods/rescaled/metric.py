@@ -104,7 +104,8 @@ def rescale(
     dual = divide(_DUAL_SHARE, give, 1)
     is_slack = (y == 0) & (pieces.low < rows) & (rows < pieces.high) & jnp.isinf(pieces.slope_above)
     felt = jnp.where(is_slack, _SLACK_SHARE * dual, dual)
-    stiffness = curvature + jacobian.column_squares(felt) + _LEAST_INERTIA * balance.inertia
+    # Counted twice, the inertia also gives way to a Hessian that has flattened since the start.
+    stiffness = curvature + jacobian.column_squares(felt) + counted(counted(_LEAST_INERTIA)) * balance.inertia
     unit = lax.rsqrt(form.regularizer.pool(stiffness, jnp.max))
 
     def power_step(_: int, w: Array) -> Array:

@@ -10,7 +10,7 @@ from jax import Array
 from pdsolve.form.standard import StandardForm
 
 _FEWEST_VARIABLES = 128  # with fewer, Newton steps are the quicker cure, and momentum would only add work
-_LEAST_SHARE = 0.02
+_LEAST_SHARE = 0.005
 _CRITICAL = 3.5  # the share over the moves' decay; it falls to 2 where momentum begins to overshoot
 _DUAL_PULL = 0.25
 

@@ -142,3 +142,14 @@ def test_an_easy_problem_is_not_handed_over():
     solution = pds.solve(problem)
     assert_allclose(solution.x, C - C.mean(), atol=1e-5)
     assert solution.steps == pds.solve(problem, pds.RescaledLALM()).steps
+
+
+@pytest.mark.long
+def test_newton_steps_read_a_large_hessian_off_the_data():
+    """The least of a linear function on an ellipsoid."""
+    root, c = np.random.default_rng(0).normal(size=(300, 150)), np.cos(np.arange(150))
+    Q = root.T @ root
+    problem = pds.Problem(lambda x: c @ x, 0 * c, inequality=lambda x: jnp.exp(x @ (Q @ x)) - 2)
+    solution, way = pds.solve(problem, pds.NewtonALM()), np.linalg.solve(Q, -c)
+    assert solution.converged and solution.steps < 30
+    assert_allclose(solution.x, way * np.sqrt(np.log(2) / (way @ Q @ way)), atol=1e-5)

@@ -106,3 +106,10 @@ def test_sparse_products_match_scipy(matrix):
     assert_allclose(sparse @ X, THIN @ X)
     assert_allclose(X[:5] @ sparse, X[:5] @ THIN)
     assert_allclose(sparse.T @ A, THIN.T @ A)
+
+
+def test_a_matrix_is_formed_at_once_only_if_the_data_are_as_large_as_the_work():
+    table, x = jnp.ones((300, 20)), jnp.ones(20)
+    of_data = lambda x: jnp.exp(table @ x) @ table
+    of_pairs = lambda x: jnp.exp(x - x[:, None]).sum(1) + table[:20] @ x
+    assert Derivative(of_data, x).holds_a_matrix and not Derivative(of_pairs, x).holds_a_matrix

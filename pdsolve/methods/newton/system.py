@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from pdsolve.form.standard import StandardForm
 from pdsolve.linalg import dense
-from pdsolve.linalg.operators import Diagonal, Matrix, Operator
+from pdsolve.linalg.operators import Derivative, Diagonal, Matrix, Operator
 from pdsolve.linalg.sparse.costs import PROGRAM
 from pdsolve.methods.base import Point
 from pdsolve.methods.newton.entries import Entries
@@ -132,8 +132,8 @@ class Model:
             return self.plan.hessian(products)
         if isinstance(products, Matrix):
             return products
-        is_small = len(x) <= _COLUMNS_AT_ONCE
-        return Matrix(products.dense().T if is_small else matrix_of(products.apply, len(x), x.dtype))
+        at_once = len(x) <= _COLUMNS_AT_ONCE or (isinstance(products, Derivative) and products.holds_a_matrix)
+        return Matrix(products.dense().T if at_once else matrix_of(products.apply, len(x), x.dtype))
 
 
 def _operator(held: Any) -> Operator:

@@ -15,6 +15,7 @@ from pdsolve.model.problem import Problem
 from pdsolve.model.solution import Solution
 from pdsolve.tracing.arrays import Layout, full_precision, when
 from pdsolve.tracing.kernels.lowering import in_few_kernels
+from pdsolve.tracing.program import operations
 
 
 class Stage:
@@ -65,5 +66,7 @@ def run_stage(
         return stage.solution(lambda: stage.loop().to_the_end())
 
     is_small = Layout(problem.x0, problem.dtype).size <= SMALL_VARIABLES
+    # The spelling of a convolution pays at any size.
+    gains = is_small or "conv_general_dilated" in operations(problem)
     with full_precision():
-        return in_few_kernels(whole) if is_small and not is_draft else whole()
+        return in_few_kernels(whole) if gains and not is_draft else whole()

@@ -20,6 +20,10 @@ def is_unary(fn):
     return [name for name, p in parameters.items() if p.default is p.empty] == ["x"]
 
 
+def convolved(v, taps, strides, names):
+    return lax.conv_general_dilated(v, taps, strides, ((2, -1), (0, 3)), dimension_numbers=names)
+
+
 rng = np.random.default_rng(0)
 MATRIX, VECTOR = rng.standard_normal((400, 400)) / 20, rng.uniform(0.2, 0.8, 400)
 UNARY = [name for name in sorted(ELEMENTWISE) if is_unary(getattr(lax, name, None))]
@@ -80,6 +84,20 @@ PROGRAMS = {
         A[:1] @ v[:, None],
         [A[:30, :k] @ A[:k, :12] for k in (1, 3, 13)],
         jnp.einsum("ki,jk->ij", A[:12, :30], A[:4, :12]),
+    ),
+    "convolutions": lambda A, v: (
+        [jnp.convolve(v, A[0, :width], mode) for width, mode in [(1, "full"), (6, "same"), (37, "valid")]],
+        jax.vmap(jnp.convolve, (0, None))(A[:3] * v, A[3, :5]),
+        jax.vmap(jnp.convolve)(A[:3] * v, A[:3, :5]),
+        jax.scipy.signal.convolve2d(v.reshape(10, 40), A[:3, :4], "same"),
+        jax.grad(lambda u, k: jnp.sum(jax.scipy.signal.convolve2d(u, k) ** 2), (0, 1))(
+            v.reshape(10, 40), A[:3, :4]
+        ),
+        [
+            convolved((A[:2] * v).reshape(20, 20, 1, 2), A[:3, :2, None, None], strides, names)
+            for names in [("WHCN", "WHIO", "HNWC"), ("WHCN", "HWOI", "NCHW")]
+            for strides in [(1, 1), (2, 1)]
+        ],
     ),
     "triangles": lambda A, v: [
         lax.linalg.triangular_solve(

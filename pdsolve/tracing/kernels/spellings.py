@@ -21,7 +21,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
 from pdsolve.tracing.arrays import entry, full_precision, with_entry
-from pdsolve.tracing.kernels import logarithm
+from pdsolve.tracing.kernels import convolution, logarithm
 from pdsolve.tracing.kernels.graph import Node
 from pdsolve.tracing.kernels.reductions import FEW, LONGEST, REDUCTIONS, is_short_sum, reduced
 
@@ -252,6 +252,7 @@ _RULES: dict[str, Callable[..., Spelling]] = {
     "rsqrt": partial(_costly, lax.rsqrt, lambda v: jnp.sqrt(1 / v)),
     **{name: partial(_reduction, name) for name in REDUCTIONS},
     "dot_general": _product,
+    "conv_general_dilated": convolution.spelling,
     "scatter-add": partial(_scatter, True),
     "scatter": partial(_scatter, False),
     "cumsum": _running_sum,

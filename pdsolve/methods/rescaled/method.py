@@ -25,7 +25,6 @@ _RELAXATION = 1.9  # of all steps in a stride but the last, which ends within th
 _BRISK = 30  # a block that cuts the pace by this factor leaves relaxed steps nothing to gain
 _MEMORY = "RescaledLALM.inertia"
 
-
 Update = Callable[[Iterate], Iterate]
 
 

@@ -66,7 +66,7 @@ def run_stage(
         return stage.solution(lambda: stage.loop().to_the_end())
 
     is_small = Layout(problem.x0, problem.dtype).size <= SMALL_VARIABLES
-    # The spelling of a convolution pays at any size.
+    # A convolution is spelled only within a kernel, and that pays in a large problem too.
     gains = is_small or "conv_general_dilated" in operations(problem)
     with full_precision():
         return in_few_kernels(whole) if gains and not is_draft else whole()

@@ -97,7 +97,7 @@ class Derivative(Operator):
             data = [finite_part(c) if is_slope(c) and isinstance(c, jax.Array) else c for c in data]
             push = lambda v: jnp.asarray(program.evaluate(data, [v])[0])
         self._x, self._push, self._pull = x, push, _transpose(push, x)
-        self._program, self._squares = program, squared(program, data)
+        self._program, self._data, self._squares = program, data, squared(program, data)
         if self._squares is None and "custom_lin" in str(jaxpr):
             # A `custom_vjp` rule has no forward mode, but its pullback can be pulled back.
             self._push = lambda v: jax.vjp(self._pull, jnp.zeros_like(self.value))[1](v)[0]
@@ -127,9 +127,7 @@ class Derivative(Operator):
         """Whether `dense` works with nothing much larger than the data, off which it may read the matrix."""
         program = self._program
         sizes = lambda slots: [program.avals[slot].size for slot in slots]
-        moving = {*program.arguments}
-        for op in program.ops:
-            moving.update(op.outputs if moving.intersection(op.inputs) else ())
+        moving = program.arguments + [slot for op in program.partly(self._data)[1] for slot in op.outputs]
         return self._x.size * max(sizes(moving)) <= 2 * max(sizes(program.captured), default=0)
 
     @property

@@ -170,7 +170,7 @@ def _close_block(form: StandardForm, state: State, run: Run, origin: Iterate, ju
     damping = jnp.where(keep, jnp.maximum(1, 0.6 * state.damping), 3 * state.damping)
     pace = jnp.sqrt(move / run.square(end))
     is_slow = keep & (_BRISK * pace > state.pace)
-    travel = Point(end.x - run.first.x, end.y - run.first.y)
+    travel = Point(*_move(run.first, end)[:2])
     balance = state.balance.after(travel)
     if _sums_norms(form):
         balance = select(is_slow, state.balance.swung(travel, Point(end.x, end.y), state.blocks), balance)

@@ -26,6 +26,6 @@ def next_share(share: Array, decay: Array, dual_part: Array, is_kept: Array) -> 
 
     Momentum does nothing for the `dual_part` of those moves, and is withdrawn when a block is taken back.
     """
-    wanted = _CRITICAL * jnp.where(decay > 0, decay, 0) + _DUAL_PULL * jnp.where(dual_part > 0, dual_part, 0)
+    wanted = _CRITICAL * jnp.fmax(decay, 0) + _DUAL_PULL * jnp.fmax(dual_part, 0)  # NaN where nothing moved
     share = jnp.where(is_kept, jnp.maximum(jnp.sqrt(share * wanted), share / 2), 4 * share)
     return jnp.clip(share, _LEAST_SHARE, 1)

@@ -6,12 +6,22 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import cho_solve
 
+COLUMNS_AT_ONCE = 128  # bounds the memory that forming a matrix from products takes
 _PIECE = 2**15  # columns; a product of much longer rows leaves the cache
 
 
 def diagonal(matrix: Array) -> Array:
     """As a strided slice, which fuses with what follows."""
     return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def matrix_of(product: Callable[[Array], Array], size: int, dtype: object) -> Array:
+    """The products with each unit vector, as rows."""
+    index = jnp.arange(size, dtype=jnp.int32)
+    column = lambda j: product((index == j).astype(dtype))  # type: ignore[arg-type]
+    blocks = -(-size // COLUMNS_AT_ONCE)
+    width = -(-size // blocks)  # equal blocks, so that the product is compiled once
+    return lax.map(column, jnp.arange(blocks * width, dtype=jnp.int32), batch_size=width)[:size]
 
 
 def gram(rows: Array) -> Array:

@@ -17,7 +17,7 @@ from pdsolve.form.standard import StandardForm
 from pdsolve.linalg import dense
 from pdsolve.linalg.operators import Matrix
 from pdsolve.methods.newton.stiffness import Stiffness
-from pdsolve.methods.newton.system import LinearMap, Local, matrix_of
+from pdsolve.methods.newton.system import LinearMap, Local
 from pdsolve.tracing.arrays import select, when
 
 _FEW_VARIABLES = 50  # whose own matrix costs next to nothing
@@ -61,7 +61,7 @@ def _by_variables(local: Local, stiffness: Stiffness, diagonal: Array, shift: Ar
     if isinstance(J, Matrix):
         matrix = dense.gram(jax.vmap(stiffness.root, in_axes=1)(J.matrix))
     else:
-        matrix = matrix_of(lambda dx: pull(push(dx)), local.form.n, diagonal.dtype)
+        matrix = dense.matrix_of(lambda dx: pull(push(dx)), local.form.n, diagonal.dtype)
     proximal = shift * (local.curvature + diagonal + dense.diagonal(matrix))
     solve = local.definite_solver(matrix, diagonal + proximal)
 
@@ -79,7 +79,7 @@ def _by_rows(local: Local, stiffness: Stiffness, diagonal: Array) -> Inverse:
     if isinstance(J, Matrix):
         matrix = dense.gram(jax.vmap(stiffness.root, 1, 1)(J.matrix) * root)
     else:
-        matrix = matrix_of(lambda v: push(root**2 * pull(v)), local.form.m, diagonal.dtype)
+        matrix = dense.matrix_of(lambda v: push(root**2 * pull(v)), local.form.m, diagonal.dtype)
     # Beside stiff rows that depend on each other, the identity is lost in rounding.
     solve = dense.definite_solver(matrix + jnp.diag(1 + 4 * local.model.eps * dense.diagonal(matrix)))
 

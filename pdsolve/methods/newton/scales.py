@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array, lax
 
 from pdsolve.form.standard import StandardForm
+from pdsolve.linalg import dense
 from pdsolve.linalg.operators import Matrix, Operator
 from pdsolve.linalg.sparse.matrix import SparseMatrix
-from pdsolve.methods.newton.system import Local, matrix_of
+from pdsolve.methods.newton.system import Local
 from pdsolve.model.sets import SecondOrderCone
 from pdsolve.tracing.arrays import divide, positive_or
 
@@ -57,7 +58,7 @@ def _geometric_units(local: Local) -> Array:
     if isinstance(J, SparseMatrix):
         values, like, at = J.values, lambda values: J._with(values=values), (J.rows, J.columns)
     elif local.model.constants is not None and 0 < form.m * form.n <= _MOST_ENTRIES:
-        values = J.matrix if isinstance(J, Matrix) else matrix_of(J.transposed, form.m, form.dtype)
+        values = J.matrix if isinstance(J, Matrix) else dense.matrix_of(J.transposed, form.m, form.dtype)
     else:
         return n
     of_rows, of_columns = like(values).row_squares(n), like(values).column_squares(m)

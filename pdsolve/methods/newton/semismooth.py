@@ -12,11 +12,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pdsolve.linalg import dense
 from pdsolve.linalg.conjugate_gradients import conjugate_gradients
 from pdsolve.methods.base import Point
 from pdsolve.methods.newton.line_search import line_search
 from pdsolve.methods.newton.scales import Scales, metric_at, rms, scales_at
-from pdsolve.methods.newton.system import LinearMap, Local, Model, Outcome, matrix_of
+from pdsolve.methods.newton.system import LinearMap, Local, Model, Outcome
 from pdsolve.tracing.arrays import clip, divide, positive_or, probe, select
 
 FIRST_LEVEL = 10.0
@@ -121,7 +122,7 @@ def step(model: Model, state: State, previous: Point) -> tuple[State, Outcome]:
         product = lambda dx: resistance(dx) + shift * dx
         solve: LinearMap = lambda rhs: conjugate_gradients(product, diagonal + shift, rhs, 0.01)
     else:
-        matrix = matrix_of(lambda dx: local.pull(derivative(local.push(dx))), form.n, form.dtype)
+        matrix = dense.matrix_of(lambda dx: local.pull(derivative(local.push(dx))), form.n, form.dtype)
         solve = local.definite_solver(matrix, shift)
     dx = solve(-gradient)
 

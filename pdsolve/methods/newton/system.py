@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from pdsolve.form.standard import StandardForm
 from pdsolve.linalg import dense
@@ -17,8 +17,6 @@ from pdsolve.methods.newton.stiffness import Stiffness
 from pdsolve.tracing.loss import Loss
 
 LinearMap = Callable[[Array], Array]
-
-_COLUMNS_AT_ONCE = 128  # bounds the memory that forming a matrix from products takes
 
 
 class Constants(NamedTuple):
@@ -64,15 +62,6 @@ class Outcome(NamedTuple):
     metric: Array
     heading: Array
     flatten: LinearMap
-
-
-def matrix_of(product: LinearMap, size: int, dtype: object) -> Array:
-    """The products with each unit vector, as rows."""
-    index = jnp.arange(size, dtype=jnp.int32)
-    column = lambda j: product((index == j).astype(dtype))  # type: ignore[arg-type]
-    blocks = -(-size // _COLUMNS_AT_ONCE)
-    width = -(-size // blocks)  # equal blocks, so that the product is compiled once
-    return lax.map(column, jnp.arange(blocks * width, dtype=jnp.int32), batch_size=width)[:size]
 
 
 def is_dense(form: StandardForm) -> bool:
@@ -132,8 +121,9 @@ class Model:
             return self.plan.hessian(products)
         if isinstance(products, Matrix):
             return products
-        at_once = len(x) <= _COLUMNS_AT_ONCE or (isinstance(products, Derivative) and products.holds_a_matrix)
-        return Matrix(products.dense().T if at_once else matrix_of(products.apply, len(x), x.dtype))
+        if len(x) <= dense.COLUMNS_AT_ONCE or (isinstance(products, Derivative) and products.holds_a_matrix):
+            return Matrix(products.dense().T)
+        return Matrix(dense.matrix_of(products.apply, len(x), x.dtype))
 
 
 def _operator(held: Any) -> Operator:

@@ -16,6 +16,7 @@ from pdsolve.tracing.node import Node
 from pdsolve.verdict.certificates import UNDECIDED, Diagnosis, diagnose, screen
 from pdsolve.verdict.optimality import TELLING, Assessment, OptimalityTest
 from pdsolve.verdict.sizes import Sizes
+from pdsolve.verdict.valley import has_shortcuts
 
 _MOST_UNTESTED = 6  # blocks from one test to the next
 _PATIENCE = 30  # steps, and at least three tests, without a finite point, after which none is expected
@@ -75,7 +76,8 @@ class Loop:
         self.optimality = OptimalityTest(form, self.tol)
 
         infinity, (x, y) = jnp.full((), jnp.inf, form.dtype), map(jnp.zeros_like, start[:2])
-        untested = Assessment(start.x, start.y, x, y, y, infinity, Residuals(*[infinity] * 3))
+        shortcut = x if has_shortcuts(form) else None
+        untested = Assessment(start.x, start.y, x, y, y, infinity, Residuals(*[infinity] * 3), shortcut)
         self.first = (
             Run(stage.init(form, start), jnp.int32(0), jnp.ones((), bool)),
             Record(untested, untested, screen(form), jnp.int32(-1), jnp.int32(0), jnp.zeros((), bool)),
@@ -99,7 +101,11 @@ class Loop:
 
     def advance(self, run: Run, record: Record) -> Run:
         """One block. Its test is put off, a few times, while it would be wasted."""
-        state, blocks = self.stage.advance(self.form, run.state, self.block), run.blocks + 1
+        state, shortcut = run.state, record.latest.shortcut
+        if shortcut is not None:
+            is_fresh = run.blocks == record.blocks
+            state = self.stage.take_shortcut(self.form, state, jnp.where(is_fresh, shortcut, 0))
+        state, blocks = self.stage.advance(self.form, state, self.block), run.blocks + 1
         is_unsettled = self.stage.is_unsettled(self.form, state, self.tol)
         if is_unsettled is None:
             return Run(state, blocks, jnp.ones((), bool))

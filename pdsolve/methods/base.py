@@ -88,6 +88,10 @@ class Method(Node):
         """Whether the state would plainly fail the test, which can then wait; None if one cannot tell."""
         return None
 
+    def take_shortcut(self, form: StandardForm, state: Any, move: Array) -> Any:
+        """The state before each block. The test offers a `move` of x along a valley, usually zero."""
+        return state
+
     def rays(self, form: StandardForm, state: Any, move: Point) -> Point:
         """What might prove unboundedness (`x`) and infeasibility (`y`); by default the latest move."""
         return move

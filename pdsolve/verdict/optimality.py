@@ -9,7 +9,7 @@ from pdsolve.form.standard import StandardForm
 from pdsolve.model.solution import Residuals
 from pdsolve.tracing.arrays import finite_part, largest, positive_or
 from pdsolve.verdict.sizes import ROW_MARGIN, Ruler, Sizes
-from pdsolve.verdict.valley import Suspect, overlooked_gain
+from pdsolve.verdict.valley import Finding, Suspect, search_valley
 
 TELLING = 1e-2  # residuals above this say little about which of two points is the better
 SHORT_STEP = 0.01  # a prox step this much shorter than the variable sees only the bounds that are near
@@ -18,7 +18,7 @@ _LAST_PLACES = 2  # by which rounding x alone may move a fit's residuals, in tho
 
 
 class Assessment(NamedTuple):
-    """A point, and how near to optimal it is."""
+    """A point, how near to optimal it is, and the `shortcut` that a search of its valley has found."""
 
     x: Array
     y: Array
@@ -27,6 +27,7 @@ class Assessment(NamedTuple):
     violation: Array
     objective: Array
     residuals: Residuals
+    shortcut: Array | None
 
     @property
     def error(self) -> Array:
@@ -79,22 +80,25 @@ class OptimalityTest:
         primal = ROW_MARGIN * largest(jnp.maximum(row_error, violation))
         dual, drift = largest(gradient_error / size.gradient), jnp.abs(x @ gradient_error)
         hidden: Array | float = 0.0
+        shortcut = None
         if not form.objective_structure.separable:
             curvature = hessian.diagonal(ruler.units.variable**-2)
             if form.regularizer.general:
                 gradient = jnp.where(
                     form.regularizer.is_general, gradient_error - bound_multipliers, gradient
                 )
-            suspect = Suspect(x, y, nearest, stepped, gradient, gradient_error, size.gradient, curvature)
-            hidden, promise = self._valley_gap(suspect, jnp.maximum(primal, dual), objective, scale)
+            error = jnp.maximum(primal, dual)
+            is_passing = jnp.maximum(error, (row_gap + bound_gap) / scale) <= self.tol
+            at = Suspect(
+                x, y, nearest, stepped, gradient, gradient_error, size.gradient, curvature, is_passing
+            )
+            (shortcut, hidden), promise = self._valley_gap(at, error, objective, scale)
             # The last place of x alone moves the gradient. That costs no more than a Newton step promises.
             last_move = 2 * ruler.eps * finite_part(jnp.abs(x) @ jnp.abs(hessian.apply(x)))
             drift = jnp.where(promise < drift, jnp.maximum(promise, drift - last_move), drift)
         gap = jnp.maximum((row_gap + bound_gap + drift) / scale, hidden)
-        residuals = Residuals(primal, dual, gap)
-        return Assessment(
-            x, y, bound_multipliers, rows, violation * own_size.rows, objective, residuals
-        ), size
+        residuals, excess = Residuals(primal, dual, gap), violation * own_size.rows
+        return Assessment(x, y, bound_multipliers, rows, excess, objective, residuals, shortcut), size
 
     def _gradient_errors(self, x: Array, gradient: Array, size: Sizes) -> tuple[Array, Array, Array]:
         """Where a short prox step ends, what it leaves of the gradient, and the bounds' multipliers."""
@@ -127,8 +131,8 @@ class OptimalityTest:
             value,
         )
 
-    def _valley_gap(self, at: Suspect, error: Array, objective: Array, scale: Array) -> tuple[Array, Array]:
-        """The relative gain that a search finds where the other errors are small, and its last promise."""
+    def _valley_gap(self, at: Suspect, error: Array, objective: Array, scale: Array) -> tuple[Finding, Array]:
+        """What a search finds where the other errors are small, as a relative gain, and its promise."""
         ruler, slope = self.ruler, finite_part(self.form.gradient(jnp.zeros_like(at.x)))
         # An exact fit has no objective to compare with. Its gain is the square of its residuals.
         drop = jnp.abs(at.x @ slope) + ruler.floor * ruler.shortest * ruler.units.variable @ jnp.abs(slope)
@@ -139,5 +143,5 @@ class OptimalityTest:
         scale = jnp.minimum(scale, jnp.maximum(jnp.abs(objective), excused))
         least = jnp.maximum(error, self.tol)  # a smaller gap would change nothing
         enough = jnp.where(error <= jnp.maximum(TELLING, self.tol), least * scale, jnp.inf)
-        gain, promise = overlooked_gain(self.form, at, self.tol, enough)
-        return gain / scale, promise
+        (shortcut, gain), promise = search_valley(self.form, at, self.tol, enough)
+        return Finding(shortcut, gain / scale), promise

@@ -11,13 +11,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pdsolve.form.standard import StandardForm
-from pdsolve.linalg.conjugate_gradients import conjugate_gradients
 from pdsolve.linalg.operators import Derivative, Matrix, Operator
-from pdsolve.tracing.arrays import clip, divide, join, seldom, when
+from pdsolve.tracing.arrays import clip, divide, entry, join, seldom, when
+from pdsolve.verdict.valley_step import Bowl, may_gain
 
-_STEPS, _ROUNDS, _ATTEMPTS = 8, 6, 10
-_LEAST_CURVATURE, _LEAST_GAIN = 10, 0.25  # in roundings of their terms; less is taken for noise
-_LENGTHS = (1, 1 / 8, 1 / 64)
+_ATTEMPTS = 10
+_LEAST_GAIN = 0.25  # in roundings of its terms; less is taken for noise
+_LENGTHS = (1 / 64, 1 / 8, 1)
 _AMPLE = 32  # a step that promises so many times enough need go no further
 _STIFFNESS = 100  # of a row, against that of the variables in it
 _COUPLED = 1.5  # a variable's squared correlations sum to 1 if it stands alone, and to 2 if it has a twin
@@ -33,6 +33,7 @@ class Suspect(NamedTuple):
         error: what the bounds and all terms leave of it.
         terms: the size of the terms that it is the sum of.
         diagonal: about that of the Hessian.
+        is_passing: whether it would pass but for a valley.
     """
 
     x: Array
@@ -43,40 +44,52 @@ class Suspect(NamedTuple):
     error: Array
     terms: Array
     diagonal: Array
+    is_passing: Array
+
+
+class Finding(NamedTuple):
+    """How much lower the objective is at a point that is about as feasible.
+
+    Attributes:
+        shortcut: the move there, if nothing else is wrong and the valley's end is in sight; else zero.
+    """
+
+    shortcut: Array | None
+    gain: Array
 
 
 class _Attempt(NamedTuple):
-    """For the rows and then the variables: which move, which may be let go, and their terms' slopes."""
+    """For the rows and then the variables: which move, which may be let go, and their terms' slopes.
+
+    Attributes:
+        blocked_move: of an entry that has been stopped because it would pass a limit or a kink; else zero.
+    """
 
     is_free: Array
     is_held: Array
+    blocked_move: Array
     slope: Array
     number: Array
-    gain: Array
+    found: Finding
     promise: Array
     goes_on: Array
 
 
-class _Round(NamedTuple):
-    """The Newton step so far and its last direction, each with the change that it makes to the gradient."""
-
-    step: Array
-    change: Array
-    direction: Array
-    image: Array
-    number: Array
-    goes_on: Array
+def has_shortcuts(form: StandardForm) -> bool:
+    """In float64 a method's own steps follow a valley far enough, and shortcuts only cost compilation."""
+    return form.dtype != jnp.float64 and not form.objective_structure.separable
 
 
-def overlooked_gain(
+def search_valley(
     form: StandardForm, at: Suspect, tol: Array | float, enough: Array
-) -> tuple[Array, Array]:
-    """How much lower the objective is at a point about as feasible, and how much its slope has promised.
+) -> tuple[Finding, Array]:
+    """What the last attempt has found, and how much the objective's slope has promised.
 
     Nothing is measured unless the promise is `enough`. The first attempt keeps to the active rows, bounds
     and kinks. Later ones revise them, as an active-set method would.
     """
-    x, y, m, nothing = at.x, at.y, form.m, jnp.zeros((), at.x.dtype)
+    x, y, m = at.x, at.y, form.m
+    nothing = Finding(jnp.zeros_like(x) if has_shortcuts(form) else None, jnp.zeros((), x.dtype))
     jacobian, is_coupled = form.jacobian(x), _is_coupled(form.hessian(x, y), at.diagonal)
     w, slopes_at = _stack(at.rows, at.variables), _slopes(form)
     left, right = slopes_at(w)
@@ -96,34 +109,48 @@ def overlooked_gain(
         springs = jnp.where(old.is_free[:m], 0, stiffness)
         gradient = at.gradient + jacobian.transposed(old.slope[:m] - y)
         downhill = jnp.where(is_free, -gradient - old.slope[m:], 0)
-        step, change = _newton_step(form, at, downhill, is_free, springs, enough)
+        bowl = Bowl(form, x, y, at.diagonal, is_free, springs)
+        step, change, is_unfinished = bowl.step(downhill, enough, at.is_passing)
         promise, stretch = downhill @ step, jacobian.apply(step)
-        short = jnp.minimum(_LENGTHS[1], _AMPLE * enough / promise)
-        measure = lambda _: _measured_gain(form, at, step, short, promise, stiffness)
-        gain = when(promise > enough, measure, nothing)
+        short, move = jnp.minimum(_LENGTHS[1], _AMPLE * enough / promise), _stack(stretch, step)
+        lengths = jnp.append(short, jnp.array(_LENGTHS, x.dtype))
+        least, most = slopes_at(w + lengths[:, None] * move)
+        meets_limit = old.is_free & ((old.slope < least) | (old.slope > most))
+
+        def measure(_: Finding) -> Finding:
+            length, gain = _measured(form, at, step, lengths, promise, stiffness)
+            if nothing.shortcut is None:
+                return Finding(None, gain)
+            # To creep down a valley would only end where each gain is too small to tell.
+            is_whole = ~is_unfinished & ~meets_limit.any()
+            return Finding(jnp.where(is_whole & at.is_passing & (gain > enough), length * step, 0), gain)
+
+        found = when(promise > enough, measure, nothing)
 
         # The rounding of x can drown the force on an entry that is held. The step has taken that away.
         force = _stack(old.slope[:m] + springs * stretch, -gradient - change)
         is_let_go = old.is_held & ((force < left) | (force > right))
-        # To cut one entry short at a limit or a kink would be to leave the valley.
-        least, most = slopes_at(w + short * _stack(stretch, step))
-        is_blocked = old.is_free & (promise > enough) & ((old.slope < least) | (old.slope > most))
+        # To cut the first entries short at their limits or kinks would be to leave the valley.
+        is_blocked = (promise > enough) & entry(meets_limit, jnp.argmax(meets_limit.any(axis=1)))
+        # Without the wait, two entries could block each other by turns.
+        turns_back = (old.blocked_move * (force - old.slope) < 0) & ~is_blocked.any()
+        is_revised = is_coupled & jnp.any(is_let_go | is_blocked | turns_back)
         return _Attempt(
-            (old.is_free | is_let_go) & ~is_blocked,
+            (old.is_free | is_let_go | turns_back) & ~is_blocked,
             old.is_held & ~is_let_go,
+            jnp.where(is_blocked, move, jnp.where(turns_back, 0, old.blocked_move)),
             jnp.where(is_let_go, clip(force, left, right), old.slope),
             old.number + 1,
-            jnp.maximum(old.gain, gain),
+            found,
             jnp.abs(promise),
-            is_coupled & jnp.any(is_let_go | is_blocked) & (gain <= enough) & (old.number + 1 < _ATTEMPTS),
+            is_revised & (found.gain <= enough) & (old.number + 1 < _ATTEMPTS),
         )
 
-    # Even with no more curvature than one rounding, a smaller slope would not gain enough.
-    eps = float(jnp.finfo(x.dtype).eps)
-    is_sloped = jnp.sum(divide((jnp.abs(at.error) + eps * at.terms) ** 2, at.diagonal)) > eps * enough
-    first = _Attempt(is_free, is_held, slope, jnp.int32(0), nothing, nothing, is_sloped & may_move.any())
+    is_sloped = may_gain(jnp.abs(at.error) + float(jnp.finfo(x.dtype).eps) * at.terms, at.diagonal, enough)
+    goes_on = is_sloped & may_move.any()
+    first = _Attempt(is_free, is_held, jnp.zeros_like(w), slope, jnp.int32(0), nothing, nothing.gain, goes_on)
     last = lax.while_loop(lambda old: old.goes_on, attempt, first)
-    return seldom((last.gain, last.promise))
+    return seldom((last.found, last.promise))
 
 
 def _stack(of_rows: Array, of_variables: Array) -> Array:
@@ -155,43 +182,12 @@ def _is_coupled(hessian: Operator, diagonal: Array) -> Array:
     return jnp.any(inverse * hessian.row_squares(inverse) > _COUPLED)
 
 
-def _newton_step(
-    form: StandardForm, at: Suspect, downhill: Array, is_free: Array, springs: Array, enough: Array
+def _measured(
+    form: StandardForm, at: Suspect, step: Array, lengths: Array, promise: Array, stiffness: Array
 ) -> tuple[Array, Array]:
-    """An inexact one, with rows held by `springs`, and the change that it makes to the gradient."""
-    hessian, jacobian = form.hessian(at.x, at.y), form.jacobian(at.x)
-    shift = _LEAST_CURVATURE * float(jnp.finfo(at.x.dtype).eps) * at.diagonal
-    # A formed Hessian has lost the valley's slope and curvature to rounding, though not its direction.
-    exact = Derivative(form.stated_gradient, at.x)
-    held = lambda v: jacobian.transposed(springs * jacobian.apply(v))
-    bend = lambda v: jnp.where(is_free, hessian.apply(v) + shift * v + held(v), 0)
-    diagonal = jnp.where(is_free, at.diagonal + jacobian.column_squares(springs), 1)
+    """The best share of the step, and the objective's fall less its rounding and a price for new violation.
 
-    def improve(old: _Round) -> _Round:
-        """A conjugate step on the exact Hessian, with the formed one as its preconditioner."""
-        residual = jnp.where(is_free, downhill - old.change, 0)
-        direction = conjugate_gradients(bend, diagonal, residual, 0, _STEPS * (old.number + 1))
-        direction -= divide(direction @ old.image, old.direction @ old.image) * old.direction
-        image, slope = exact.apply(direction) + held(direction), residual @ direction
-        length = slope / jnp.abs(direction @ image)
-        length = jnp.where(jnp.isfinite(length), length, 1)
-        # The shift makes the first steps along a very flat valley promise far too little.
-        goes_on = (length * slope > enough / 100) & (old.number + 1 < _ROUNDS)
-        step, change = old.step + length * direction, old.change + length * image
-        return _Round(step, change, direction, image, old.number + 1, goes_on)
-
-    zero = jnp.zeros_like(at.x)
-    first = _Round(zero, zero, zero, zero, jnp.int32(0), jnp.ones((), bool))
-    last = lax.while_loop(lambda old: old.goes_on, improve, first)
-    return last.step, last.change
-
-
-def _measured_gain(
-    form: StandardForm, at: Suspect, step: Array, short: Array, promise: Array, stiffness: Array
-) -> Array:
-    """The objective's largest fall along the step, less its rounding and a price for any new violation.
-
-    The long shares of the step rise above the rounding, and the `short` one stops before a bound or a kink.
+    The long shares of the step rise above the rounding, and the short ones stop before a bound or a kink.
     """
     noise = _LEAST_GAIN * float(jnp.finfo(step.dtype).eps)
 
@@ -201,9 +197,10 @@ def _measured_gain(
         rows = form.rows(point)
         return form.total(point, rows), noise * jnp.abs(point) @ jnp.sqrt(terms), form.violation(rows)
 
-    lengths = jnp.append(jnp.array((0, *_LENGTHS), step.dtype), short)
+    lengths = jnp.pad(lengths, (1, 0))
     values, roundings, violations = lax.map(judge, lengths)
     excess = jnp.maximum(violations - violations[0], 0)
     values += jnp.sum(excess * (jnp.abs(at.y) + stiffness * excess / 2), axis=1)
     gains = jnp.minimum(values[0] - roundings[0] - values - roundings, lengths * promise)
-    return jnp.max(jnp.where(gains > 0, gains, 0))
+    gain = jnp.max(jnp.where(gains > 0, gains, 0))
+    return jnp.max(jnp.where(gains == gain, lengths, 0)), gain

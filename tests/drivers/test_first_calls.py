@@ -26,7 +26,7 @@ def kinked(d):
 
 # Compilation takes time in proportion. Lower a budget when a change makes room.
 @pytest.mark.parametrize(
-    "build, solve, gradient", [(quadratic, 5500, 6900), (utility, 5500, 7000), (kinked, 7600, 11100)]
+    "build, solve, gradient", [(quadratic, 5600, 7000), (utility, 5500, 7000), (kinked, 7600, 11100)]
 )
 def test_programs_stay_within_their_budgets_of_operations(build, solve, gradient):
     loss = lambda d: pds.solve(build(d)).x.sum()
@@ -35,7 +35,7 @@ def test_programs_stay_within_their_budgets_of_operations(build, solve, gradient
 
 
 @pytest.mark.skipif(not IS_TRIED_JAX, reason="nothing is rewritten")
-@pytest.mark.parametrize("build, budget", [(quadratic, 6200), (utility, 5900)])
+@pytest.mark.parametrize("build, budget", [(quadratic, 6300), (utility, 5900)])
 def test_what_the_compiler_gets_stays_within_its_budget(build, budget):
     text = jax.jit(lambda d: pds.solve(build(d)).x).lower(DATA).as_text()
     assert budget / 2 < text.count(" = stablehlo.") <= budget

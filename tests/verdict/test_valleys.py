@@ -154,3 +154,48 @@ def test_a_sharp_bend_excuses_no_slope():
         rows = np.block([[X, -np.ones((300, 1))], [-X, -np.ones((300, 1))]])
         least = optimize.linprog(np.eye(14)[-1], rows, np.r_[y, -y], bounds=(None, None)).fun
         assert not solution.converged or solution.objective < 1.01 * least + np.log(600)
+
+
+def spread_out(rng, condition):
+    """140 features whose singular values fall evenly by `condition`, in no particular directions."""
+    left, right = (np.linalg.qr(rng.standard_normal((rows, 140)))[0] for rows in (400, 140))
+    return left * np.geomspace(20, 20 / condition, 140) @ right
+
+
+def ramps(rng, power):
+    return np.maximum(rng.uniform(0, 1, (400, 1)) - np.linspace(-0.01, 0.99, 140), 0) ** power
+
+
+def categories(rng, mean):
+    """Two sets of indicators, which both sum to one, beside raw features."""
+    first, second = np.eye(35)[rng.integers(35, size=(2, 400))]
+    return np.c_[first, second, rng.standard_normal((400, 70)) + rng.uniform(0, mean, 70)]
+
+
+@pytest.mark.parametrize(
+    "design, setting, is_easy",
+    [(spread_out, 1e4, True), (categories, 1e3, True), (spread_out, 1e6, False), (ramps, 2, False)],
+)
+def test_float32_fits_many_alike_features_or_says_that_it_cannot(design, setting, is_easy):
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        X = np.float32(design(rng, setting))
+        y = np.float32(X @ rng.uniform(0, 1, 140) + 0.3 * rng.standard_normal(400))
+        solution = pds.solve(pds.Problem(lambda w, X=X, y=y: squares(X, y, w), np.zeros(140, np.float32)))
+        X, y, w = (np.asarray(a, float) for a in (X, y, solution.x))
+        assert solution.converged or not is_easy
+        assert not solution.converged or squares(X, y, w) < 1.002 * squares(X, y, np.linalg.lstsq(X, y)[0])
+
+
+@pytest.mark.parametrize("kind, least_solved", [("huber", 0.75), long("rows", 0.3), long("fused", 0.3)])
+def test_shortcuts_go_beyond_what_float32_factors_resolve(kind, least_solved):
+    """A valley that ends at limits or kinks is rarely misjudged, so those kinds get many seeds."""
+    (cost, constraints, least), solved = FITS[kind], []
+    for seed in range(20 if kind == "huber" else 1000):
+        X, y = readings(seed, 2000, 1e4)
+        fit = lambda w, X=X, y=y: cost(X, y, w)
+        solution = pds.solve(pds.Problem(fit, np.zeros(13, np.float32), **constraints))
+        X, y, w = (np.asarray(a, float) for a in (X, y, solution.x))
+        assert not solution.converged or cost(X, y, w) < 1.02 * least(X, y)
+        solved.append(solution.converged)
+    assert np.mean(solved) >= least_solved

@@ -67,6 +67,9 @@ class State(NamedTuple):
     def x(self) -> Array:
         return self.at.x
 
+    def with_x(self, x: Array) -> "State":
+        return self._replace(at=self.at._replace(x=x))
+
     def is_unsettled(self, tol: Array) -> Array:
         return self.is_early | (self.closing > tol)
 

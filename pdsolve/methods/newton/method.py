@@ -17,12 +17,13 @@ from pdsolve.methods.newton.entries import Entries
 from pdsolve.methods.newton.plan import LARGEST_DENSE, plan_for
 from pdsolve.methods.newton.sparse import SparsePlan
 from pdsolve.methods.newton.system import Constants, Local, Model, Tether, constants_of
-from pdsolve.tracing.arrays import divide, largest, select, when
+from pdsolve.tracing.arrays import clip, divide, largest, select, when
 from pdsolve.verdict.certificates import descent_ray
 
 METRIC, LEVEL = "newton_alm_metric", "newton_alm_level"  # what a warm start carries
 RUNAWAY = "newton_alm_runaway"  # set by a stage before, whose iterates were diverging
 _GUESSES, _CYCLING = 10, 3  # a guess that is hardly better than the last counts as so many
+_REACH = 0.99  # of a shortcut's way to a bound, on which a function may have no value
 _PATIENCE = 30  # steps that change nothing, after which none will
 
 
@@ -189,6 +190,15 @@ class NewtonALM(Method):
         if state.guess is None:
             return jnp.asarray(is_searching)
         return jnp.where(state.guesses > 0, state.guess.misfit > 10 * tol, is_searching)
+
+    def take_shortcut(self, form: StandardForm, state: State, move: Array) -> State:
+        """Rounding limits how flat a valley the factors can follow. The test's exact products go further."""
+        inner = state.search.inner
+        below, above = (_REACH * (limit - inner.x[: form.n]) for limit in form.box)
+        inside = clip(move, jnp.minimum(below, 0), jnp.maximum(above, 0))
+        inner = inner.with_x(inner.x + jnp.pad(inside, (0, inner.x.size - form.n)))
+        guess = state.guess and state.guess._replace(x=state.guess.x + move)
+        return state._replace(guess=guess, search=state.search._replace(inner=inner))
 
     def rays(self, form: StandardForm, state: State, move: Point) -> Point:
         return self._stated(form)[0].restricted(state.search.rays)

@@ -48,6 +48,9 @@ class State(NamedTuple):
     residual: Array
     inner: Array
 
+    def with_x(self, x: Array) -> "State":
+        return self._replace(x=x)
+
 
 def blank(model: Model) -> State:
     x, w = jnp.zeros_like(model.form.x0), jnp.zeros(model.entries.terms.size, model.form.dtype)

@@ -16,7 +16,6 @@ from pdsolve.tracing.node import Node
 from pdsolve.verdict.certificates import UNDECIDED, Diagnosis, diagnose, screen
 from pdsolve.verdict.optimality import TELLING, Assessment, OptimalityTest
 from pdsolve.verdict.sizes import Sizes
-from pdsolve.verdict.valley import has_shortcuts
 
 _MOST_UNTESTED = 6  # blocks from one test to the next
 _PATIENCE = 30  # steps, and at least three tests, without a finite point, after which none is expected
@@ -73,10 +72,10 @@ class Loop:
         self.budget = stage.default_steps if settings.max_steps is None else settings.max_steps - spent
         self.block, self.report = min(stage.period, settings.longest_block), settings.report
         self.tol = jnp.asarray(settings.tol, form.dtype)
-        self.optimality = OptimalityTest(form, self.tol)
+        self.optimality = OptimalityTest(form, self.tol, is_thorough=stage.follows_valleys(form))
 
         infinity, (x, y) = jnp.full((), jnp.inf, form.dtype), map(jnp.zeros_like, start[:2])
-        shortcut = x if has_shortcuts(form) else None
+        shortcut = x if self.optimality.is_thorough else None
         untested = Assessment(start.x, start.y, x, y, y, infinity, Residuals(*[infinity] * 3), shortcut)
         self.first = (
             Run(stage.init(form, start), jnp.int32(0), jnp.ones((), bool)),

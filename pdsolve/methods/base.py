@@ -88,6 +88,10 @@ class Method(Node):
         """Whether the state would plainly fail the test, which can then wait; None if one cannot tell."""
         return None
 
+    def follows_valleys(self, form: StandardForm) -> bool:
+        """Whether the test may factor a dense matrix to search a valley, and then offer shortcuts."""
+        return False
+
     def take_shortcut(self, form: StandardForm, state: Any, move: Array) -> Any:
         """The state before each block. The test offers a `move` of x along a valley, usually zero."""
         return state

@@ -47,8 +47,8 @@ class Assessment(NamedTuple):
 class OptimalityTest:
     """Judges points of one problem. It is built outside the loop, with all that no point changes."""
 
-    def __init__(self, form: StandardForm, tol: Array | float) -> None:
-        self.form, self.tol, self.ruler = form, tol, Ruler(form, tol)
+    def __init__(self, form: StandardForm, tol: Array | float, *, is_thorough: bool = False) -> None:
+        self.form, self.tol, self.ruler, self.is_thorough = form, tol, Ruler(form, tol), is_thorough
 
     def assess(self, x: Array, y: Array) -> tuple[Assessment, Sizes]:
         """Judges `x`, which must lie within the bounds and the regularizer's sets, with multipliers `y`."""
@@ -88,10 +88,9 @@ class OptimalityTest:
                     form.regularizer.is_general, gradient_error - bound_multipliers, gradient
                 )
             error = jnp.maximum(primal, dual)
-            is_passing = jnp.maximum(error, (row_gap + bound_gap) / scale) <= self.tol
-            at = Suspect(
-                x, y, nearest, stepped, gradient, gradient_error, size.gradient, curvature, is_passing
-            )
+            at = Suspect(x, y, nearest, stepped, gradient, gradient_error, size.gradient, curvature)
+            if self.is_thorough:
+                at = at._replace(is_passing=jnp.maximum(error, (row_gap + bound_gap) / scale) <= self.tol)
             (shortcut, hidden), promise = self._valley_gap(at, error, objective, scale)
             # The last place of x alone moves the gradient. That costs no more than a Newton step promises.
             last_move = 2 * ruler.eps * finite_part(jnp.abs(x) @ jnp.abs(hessian.apply(x)))

@@ -33,7 +33,8 @@ class Suspect(NamedTuple):
         error: what the bounds and all terms leave of it.
         terms: the size of the terms that it is the sum of.
         diagonal: about that of the Hessian.
-        is_passing: whether it would pass but for a valley.
+        is_passing: whether it would pass but for a valley. Without it, the search uses no factors and
+            offers no shortcut.
     """
 
     x: Array
@@ -44,7 +45,7 @@ class Suspect(NamedTuple):
     error: Array
     terms: Array
     diagonal: Array
-    is_passing: Array
+    is_passing: Array | None = None
 
 
 class Finding(NamedTuple):
@@ -75,11 +76,6 @@ class _Attempt(NamedTuple):
     goes_on: Array
 
 
-def has_shortcuts(form: StandardForm) -> bool:
-    """In float64 a method's own steps follow a valley far enough, and shortcuts only cost compilation."""
-    return form.dtype != jnp.float64 and not form.objective_structure.separable
-
-
 def search_valley(
     form: StandardForm, at: Suspect, tol: Array | float, enough: Array
 ) -> tuple[Finding, Array]:
@@ -89,7 +85,7 @@ def search_valley(
     and kinks. Later ones revise them, as an active-set method would.
     """
     x, y, m = at.x, at.y, form.m
-    nothing = Finding(jnp.zeros_like(x) if has_shortcuts(form) else None, jnp.zeros((), x.dtype))
+    nothing = Finding(None if at.is_passing is None else jnp.zeros_like(x), jnp.zeros((), x.dtype))
     jacobian, is_coupled = form.jacobian(x), _is_coupled(form.hessian(x, y), at.diagonal)
     w, slopes_at = _stack(at.rows, at.variables), _slopes(form)
     left, right = slopes_at(w)
@@ -119,7 +115,7 @@ def search_valley(
 
         def measure(_: Finding) -> Finding:
             length, gain = _measured(form, at, step, lengths, promise, stiffness)
-            if nothing.shortcut is None:
+            if at.is_passing is None:
                 return Finding(None, gain)
             # To creep down a valley would only end where each gain is too small to tell.
             is_whole = ~is_unfinished & ~meets_limit.any()

@@ -15,7 +15,6 @@ from pdsolve.tracing.arrays import divide, select, when
 _STEPS, _ROUNDS, _FACTORED_ROUNDS = 8, 6, 24
 _LEAST_CURVATURE = 10  # in roundings of the diagonal; in a formed Hessian, less is taken for noise
 _FLATTEST = 4e-10  # of the diagonal; along a flatter direction, float32's noise would pass for a slope
-_LARGEST_FACTORED = 512  # variables
 _LARGEST_SHIFT = 1e-3  # of the diagonal; a matrix that needs more is not indefinite by rounding alone
 
 
@@ -63,13 +62,13 @@ class Bowl:
     def _free(self, v: Array) -> Array:
         return jnp.where(self.is_free, v, 0)
 
-    def step(self, downhill: Array, enough: Array, is_decisive: Array) -> Step:
+    def step(self, downhill: Array, enough: Array, is_decisive: Array | None) -> Step:
         """An inexact one, which is more thorough where the verdict hangs on it.
 
         Conjugate gradients miss a valley below a long run of ever smaller curvatures, such as smooth basis
-        functions have. In float32 a method's steps miss it too, so there the rounds go on with factors.
+        functions have. So if the step `is_decisive`, the rounds go on with factors.
         """
-        form, zero = self.form, jnp.zeros_like(downhill)
+        zero = jnp.zeros_like(downhill)
 
         def by_products(residual: Array, number: Array) -> Array:
             return conjugate_gradients(self.formed, self.diagonal, residual, 0, _STEPS * (number + 1))
@@ -77,7 +76,7 @@ class Bowl:
         step = Step(zero, zero, jnp.ones((), bool))
         # The shift makes the first rounds along a very flat valley promise far too little.
         step = self._improved(step, downhill, by_products, _ROUNDS, enough / 100)
-        if form.dtype == jnp.float64 or form.n > _LARGEST_FACTORED:
+        if is_decisive is None:
             return step
         is_unsure = may_gain(self._free(downhill - step.change), self.diagonal, enough)
         return when(is_decisive & is_unsure, lambda step: self._with_factors(step, downhill, enough), step)

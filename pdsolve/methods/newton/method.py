@@ -191,6 +191,11 @@ class NewtonALM(Method):
             return jnp.asarray(is_searching)
         return jnp.where(state.guesses > 0, state.guess.misfit > 10 * tol, is_searching)
 
+    def follows_valleys(self, form: StandardForm) -> bool:
+        """Dense steps need as much memory and time anyway. In float64 they go far enough by themselves."""
+        is_dense = self._plan is None and self._factors(form)
+        return is_dense and form.dtype != jnp.float64 and not form.objective_structure.separable
+
     def take_shortcut(self, form: StandardForm, state: State, move: Array) -> State:
         """Rounding limits how flat a valley the factors can follow. The test's exact products go further."""
         inner = state.search.inner

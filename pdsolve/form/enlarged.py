@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,6 +12,7 @@ from pdsolve.form.standard import RowBlock, StandardForm
 from pdsolve.model.segment import Segment
 from pdsolve.model.sets import Box
 from pdsolve.model.term import Term
+from pdsolve.tracing.arrays import join
 from pdsolve.tracing.capture import pruned
 from pdsolve.tracing.chains import Opened
 
@@ -59,11 +60,29 @@ def enlarged(
     )
 
 
-def with_open_chains(old: StandardForm) -> tuple[StandardForm, Callable[[Array], list[Array]]]:
-    """With the states of long recursions and sums as variables, and their links as equalities.
+class Links(NamedTuple):
+    """The equalities that tie the states of opened chains to the variables before them.
 
-    The second result gives those states for an old x.
+    Attributes:
+        states: their span among the variables.
+        rows: the span of the equalities, one for each state and in the same order.
+        states_at: those at which the equalities hold, for the variables before them.
     """
+
+    states: slice = slice(0, 0)
+    rows: slice = slice(0, 0)
+    states_at: Callable[[Array], list[Array]] | None = None
+
+    def restored(self, x: Array) -> Array:
+        """`x`, with the states that its other variables imply."""
+        if self.states_at is None:
+            return x
+        before, after = x[: self.states.start], x[self.states.stop :]
+        return join([before, *map(jnp.ravel, self.states_at(before)), after], x.dtype)
+
+
+def with_open_chains(old: StandardForm) -> tuple[StandardForm, Links]:
+    """With the states of long recursions and sums as variables, and their links as equalities."""
     plain = StandardForm(old.problem)  # with nothing hoisted, a chain that functions share is seen as one
     blocks = {
         block.start: block
@@ -73,7 +92,7 @@ def with_open_chains(old: StandardForm) -> tuple[StandardForm, Callable[[Array],
     functions = lambda x: (plain.objective(x), {k: plain.block_rows(block, x) for k, block in blocks.items()})
     opened = Opened(functions, old.x0)
     if not opened.states:
-        return old, lambda x: []
+        return old, Links()
     part = lambda pick: pruned(lambda x, new: pick(*opened(x, new)))
 
     def block_rows(block: RowBlock, x: Array, new: Any) -> Array:
@@ -83,4 +102,5 @@ def with_open_chains(old: StandardForm) -> tuple[StandardForm, Callable[[Array],
 
     objective, links = part(lambda values, _: values[0]), part(lambda _, links: links)
     states = [jnp.zeros(state.shape, state.dtype) for state in opened.states]
-    return enlarged(old, states, objective, block_rows, [(links, Box(0.0, 0.0))], {}), opened.states_at
+    new = enlarged(old, states, objective, block_rows, [(links, Box(0.0, 0.0))], {})
+    return new, Links(slice(old.n, new.n), slice(old.m, new.m), opened.states_at)

@@ -44,7 +44,7 @@ class Opened:
         sums = {k for k, op in affine.items() if self._is_narrow_sum(op, x.size)}
         for index, op in affine.items():
             is_sum = index in sums and len(sums) <= _MOST_SUMS
-            states = program.types(op)[1] if is_sum and self._degree_in(op) == 2 else self._chain(op)
+            states = program.types(op)[1] if is_sum and self._degree_in(op) >= 2 else self._chain(op)
             if states and all(state.dtype == x.dtype for state in states):
                 self._opened[index] = slice(len(self.states), len(self.states) + len(states))
                 self.states += states
@@ -55,11 +55,14 @@ class Opened:
         return max(degrees[slot] for slot in self._program.results)
 
     def _is_narrow_sum(self, op: Op, variables: int) -> bool:
-        if op.name not in ("dot_general", "reduce_sum"):
+        if op.name not in ("dot_general", "reduce_sum", "scatter-add"):
             return False
-        (terms, *_), (sums,) = self._program.types(op)
-        axes = op.params["axes"] if op.name == "reduce_sum" else op.params["dimension_numbers"][0][0]
-        length = math.prod(terms.shape[axis] for axis in axes)
+        inputs, (sums,) = self._program.types(op)
+        if op.name == "scatter-add":
+            length = inputs[2].size // max(sums.size, 1)
+        else:
+            axes = op.params["axes"] if op.name == "reduce_sum" else op.params["dimension_numbers"][0][0]
+            length = math.prod(inputs[0].shape[axis] for axis in axes)
         return length >= _SHORTEST and _NARROW * sums.size * length <= variables**2
 
     def _chain(self, op: Op) -> list[Any]:

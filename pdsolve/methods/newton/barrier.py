@@ -91,8 +91,9 @@ def _inside(model: Model, x: Array, margin: Array) -> Array:
     moved = lambda share: clip(x, low + share * margin, high - share * margin)
     if form.is_quadratic:
         return moved(1)
-    is_too_far = lambda share: ~in_domain(form, moved(share)) & (share > model.eps)
-    return moved(lax.while_loop(is_too_far, lambda share: share / 10, jnp.full((), 0.3, form.dtype)))
+    linked = lambda share: model.links.restored(moved(share))
+    is_too_far = lambda share: ~in_domain(form, linked(share)) & (share > model.eps)
+    return linked(lax.while_loop(is_too_far, lambda share: share / 10, jnp.full((), 0.3, form.dtype)))
 
 
 def init(model: Model, start: Point, earlier: State) -> State:
@@ -100,7 +101,7 @@ def init(model: Model, start: Point, earlier: State) -> State:
     form, limits = model.form, Limits(model.entries)
     attempt = attempts.following(model, earlier.attempt)
     if not form.is_quadratic:  # a start that earlier steps have found may have misled the first attempt
-        start = select(attempt.number == 3, Point(form.home, jnp.zeros_like(start.y)), start)
+        start = select(attempt.number == 3, Point(model.links.restored(form.home), jnp.zeros_like(start.y)), start)
     scales = scales_at(Local(model, *start), start.x)
     further = jnp.where(
         attempt.is_probe | (not form.is_quadratic), 1, attempt.width / attempts.first(model).width
@@ -237,4 +238,5 @@ def _rounded(path: Linearized, at: Iterate, previous: Point, noise: Array) -> Po
     snapped = form.prox(at.x + short * entries.on_x(limits.net(at.held, at.price)), short)
     kink = form.clip(clip(snapped, *form.regularizer.pieces[:2]))  # the gap's floor can keep x just off it
     snapped = jnp.where(jnp.abs(snapped - kink) < noise, kink, snapped)
+    snapped = snapped if form.is_quadratic else path.local.model.links.restored(snapped)
     return Point(entries.first_in_domain(snapped, form.project(at.x), previous.x), y[: form.m])

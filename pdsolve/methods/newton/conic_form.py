@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pdsolve.form.enlarged import enlarged, with_open_chains
+from pdsolve.form.enlarged import Links, enlarged, with_open_chains
 from pdsolve.form.standard import StandardForm
 from pdsolve.methods.base import Point
 from pdsolve.methods.newton.cones.rows import CONES
@@ -104,7 +104,7 @@ class ConicForm:
 
     def __init__(self, original: StandardForm, *, restate: bool = True, chains: bool = False) -> None:
         self.original = original
-        self.base, self._states_at = with_open_chains(original) if chains else (original, lambda x: [])
+        self.base, self.links = with_open_chains(original) if chains else (original, Links())
         self.form = self.base
         places = [(s, True) for s in self.base.row_terms.segments]
         places += [(s, False) for s in self.base.regularizer.segments]
@@ -132,9 +132,8 @@ class ConicForm:
 
     def extended(self, point: Point) -> Point:
         """With the chains' states, which show how far they drift, and zeros for all else that is new."""
-        x = join([point.x, *map(jnp.ravel, self._states_at(point.x))], point.x.dtype)
         pad = lambda v, size: jnp.pad(v, (0, size - v.size)) if size > v.size else v
-        return Point(pad(x, self.form.n), pad(point.y, self.form.m))
+        return Point(self.links.restored(pad(point.x, self.form.n)), pad(point.y, self.form.m))
 
     def restricted(self, point: Point) -> Point:
         """The original's variables, and its rows' multipliers with the pull of the new rows on them."""

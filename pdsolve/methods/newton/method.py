@@ -170,7 +170,7 @@ class NewtonALM(Method):
             return guess, select(is_sound, point, old[1]), jnp.where(is_sound, left, 0)
 
         def search(old: tuple[Any, ...]) -> tuple[Any, ...]:
-            tethered = Model(conic.form, state.constants, self._plan, old[0].tether)
+            tethered = Model(conic.form, state.constants, self._plan, old[0].tether, conic.links)
             search, reached, metric = _search(tethered, conic.original, kind, state, *old[:2])
             return search, reached, _original(conic, reached, metric[: form.n]), metric[: form.n]
 

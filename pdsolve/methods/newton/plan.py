@@ -81,7 +81,7 @@ def _planned(original: StandardForm, required: bool) -> SparsePlan | None:
         return None
     # Where its links do not hold, an opened function need not be convex.
     is_link = np.zeros(len(at.signs), bool)
-    is_link[original.n : conic.base.n] = is_link[form.n + original.m : form.n + conic.base.m] = True
+    is_link[conic.links.states] = is_link[form.n :][conic.links.rows] = True
     factors = ldl.plan(*at[:3], most_work=most_work, most_bytes=MOST_BYTES, is_loose=is_link)
     if factors is None:
         return None

@@ -91,7 +91,9 @@ def scales_at(local: Local, x: Array) -> Scales:
     The multipliers are no guide: those of an unfinished first-order phase can be far too large.
     """
     form, terms, w = local.form, local.entries.terms, local.values
-    unit = _units(local)
+    unit, links = _units(local), local.model.links
+    if links.states_at is not None and not form.is_quadratic:
+        unit = unit.at[links.states].set(jnp.sqrt(local.jacobian.row_squares(unit**2))[links.rows])
     entry = jnp.sqrt(local.compliance(unit**-2))
     pooled, low = terms.pool(entry, jnp.max), jnp.where(terms.is_general, 0, terms.pieces.low)
     length = jnp.maximum(rms(x / unit), rms(divide(w - terms.project(w), pooled)))

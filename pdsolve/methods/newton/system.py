@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pdsolve.form.enlarged import Links
 from pdsolve.form.standard import StandardForm
 from pdsolve.linalg import dense
 from pdsolve.linalg.operators import Derivative, Diagonal, Matrix, Operator
@@ -88,8 +89,9 @@ class Model:
         constants: Constants | None,
         plan: Sparsity | None,
         tether: Tether | None = None,
+        links: Links = Links(),
     ) -> None:
-        self.form, self.constants, self.plan, self.tether = form, constants, plan, tether
+        self.form, self.constants, self.plan, self.tether, self.links = form, constants, plan, tether, links
         self.entries, self.eps = Entries(form), float(jnp.finfo(form.dtype).eps)
 
     def values(self, x: Array) -> Array:

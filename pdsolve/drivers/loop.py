@@ -113,7 +113,7 @@ class Loop:
 
     def test(self, run: Run, record: Record) -> Record:
         form, stage, tol, state, steps = self.form, self.stage, self.tol, run.state, run.blocks * self.block
-        now, sizes = _assess(self.optimality, stage, state)
+        now, sizes = _assess(self.optimality, stage, state, jnp.minimum(record.best.error, TELLING))
         before = select(record.blocks < 0, now, record.latest)
         move = Point(now.x - before.x, now.y - before.y)
         rays = stage.rays(form, state, move) if stage.seeks_rays else None
@@ -158,14 +158,14 @@ def _status(diagnosed: Array, optimal: Array, is_lost: Array) -> Array:
     return jnp.where(solved, int(Status.SOLVED), jnp.where(is_lost, int(Status.NONFINITE), diagnosed))
 
 
-def _assess(test: OptimalityTest, stage: Method, state: Any) -> tuple[Assessment, Sizes]:
+def _assess(test: OptimalityTest, stage: Method, state: Any, to_beat: Array) -> tuple[Assessment, Sizes]:
     """Judges the method's last and averaged points, and returns the better."""
     form = test.form
     last, average = stage.last(form, state), stage.average(form, state)
     if average is None:
-        return test.assess(last.x, last.y)
+        return test.assess(*last, to_beat)
     points = jax.tree.map(lambda *leaves: jnp.stack(leaves), last, average._replace(x=form.clip(average.x)))
-    judged = lax.map(lambda point: test.assess(*point), points)
+    judged = lax.map(lambda point: test.assess(*point, to_beat), points)
     errors, prices = judged[0].error, jnp.abs(points.y).max(0)
     merits = judged[0].objective + 2 * judged[0].violation @ prices
     scores = jnp.where((errors.min() <= jnp.maximum(TELLING, test.tol)) | jnp.isinf(errors), errors, merits)

@@ -50,8 +50,11 @@ class OptimalityTest:
     def __init__(self, form: StandardForm, tol: Array | float, *, is_thorough: bool = False) -> None:
         self.form, self.tol, self.ruler, self.is_thorough = form, tol, Ruler(form, tol), is_thorough
 
-    def assess(self, x: Array, y: Array) -> tuple[Assessment, Sizes]:
-        """Judges `x`, which must lie within the bounds and the regularizer's sets, with multipliers `y`."""
+    def assess(self, x: Array, y: Array, to_beat: Array | float = TELLING) -> tuple[Assessment, Sizes]:
+        """Judges `x`, which must lie within the bounds and the regularizer's sets, with multipliers `y`.
+
+        A point that fails with more than the error `to_beat` is spared the search of its valley.
+        """
         form, ruler, inside = self.form, self.ruler, self.form.off_edges(x)
         rows, jacobian, hessian = form.rows(x), form.jacobian(inside), form.hessian(inside, y)
         own_size = ruler.sizes(inside, y, hessian, jacobian)
@@ -87,13 +90,14 @@ class OptimalityTest:
                 gradient = jnp.where(
                     form.regularizer.is_general, gradient_error - bound_multipliers, gradient
                 )
-            error = jnp.maximum(primal, dual)
-            at = Suspect(x, y, nearest, stepped, gradient, gradient_error, size.gradient, curvature)
-            if self.is_thorough:
-                at = at._replace(is_passing=jnp.maximum(error, (row_gap + bound_gap) / scale) <= self.tol)
-            (shortcut, hidden), promise = self._valley_gap(at, error, objective, scale)
             # The last place of x alone moves the gradient. That costs no more than a Newton step promises.
             last_move = 2 * ruler.eps * finite_part(jnp.abs(x) @ jnp.abs(hessian.apply(x)))
+            least_gap = (row_gap + bound_gap + jnp.maximum(drift - last_move, 0)) / scale
+            error = jnp.maximum(jnp.maximum(primal, dual), least_gap)
+            at = Suspect(x, y, nearest, stepped, gradient, gradient_error, size.gradient, curvature)
+            if self.is_thorough:
+                at = at._replace(is_passing=error <= self.tol)
+            (shortcut, hidden), promise = self._valley_gap(at, error, to_beat, objective, scale)
             drift = jnp.where(promise < drift, jnp.maximum(promise, drift - last_move), drift)
         gap = jnp.maximum((row_gap + bound_gap + drift) / scale, hidden)
         residuals, excess = Residuals(primal, dual, gap), violation * own_size.rows
@@ -130,7 +134,9 @@ class OptimalityTest:
             value,
         )
 
-    def _valley_gap(self, at: Suspect, error: Array, objective: Array, scale: Array) -> tuple[Finding, Array]:
+    def _valley_gap(
+        self, at: Suspect, error: Array, to_beat: Array | float, objective: Array, scale: Array
+    ) -> tuple[Finding, Array]:
         """What a search finds where the other errors are small, as a relative gain, and its promise."""
         ruler, slope = self.ruler, finite_part(self.form.gradient(jnp.zeros_like(at.x)))
         # An exact fit has no objective to compare with. Its gain is the square of its residuals.
@@ -141,6 +147,6 @@ class OptimalityTest:
         excused = share**2 / self.tol * positive_or(drop, jnp.inf)
         scale = jnp.minimum(scale, jnp.maximum(jnp.abs(objective), excused))
         least = jnp.maximum(error, self.tol)  # a smaller gap would change nothing
-        enough = jnp.where(error <= jnp.maximum(TELLING, self.tol), least * scale, jnp.inf)
+        enough = jnp.where(error <= jnp.maximum(to_beat, self.tol), least * scale, jnp.inf)
         (shortcut, gain), promise = search_valley(self.form, at, self.tol, enough)
         return Finding(shortcut, gain / scale), promise

@@ -25,6 +25,7 @@ from pdsolve.tracing.capture import (
     without_dead_code,
 )
 from pdsolve.tracing.manual_axes import varying, without_sum
+from pdsolve.tracing.running_logsumexp import running_logsumexp
 
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 _ORDERS = 3  # of rules within rules: the second derivative of a solution takes three of its functions
@@ -51,6 +52,8 @@ def snapshot(closed: Any, *, per_device: bool, order: int = _ORDERS) -> Any:
 
     def edit(eqn: Any) -> Any:
         name = eqn.primitive.name
+        if name == "cumlogsumexp" and jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating):
+            return _replaced(eqn, lambda v: [running_logsumexp(v, **eqn.params)])
         if name in ("pure_callback", "ffi_call") and order < _ORDERS:
             return _replaced(eqn, _refusing_derivatives(eqn))
         if name in CUSTOM_RULES and order and (_may_capture(eqn) or (per_device and _mixes_types(eqn))):

@@ -71,11 +71,12 @@ def test_a_chain_that_two_results_share_is_opened_once():
     assert Opened(twice, X).states == Opened(drift, X).states
 
 
-def test_a_long_sum_is_opened_only_where_it_is_squared():
+def test_a_long_sum_is_opened_only_where_it_is_bent():
     weights = np.arange(40.0)
     (state,) = Opened(lambda x: (weights @ x) ** 2 + jnp.exp(x).sum() + x.sum(), X).states
     assert state.shape == ()
-    assert not Opened(lambda x: jnp.log(weights @ x), X).states
+    assert Opened(lambda x: jnp.log(jax.ops.segment_sum(x, np.arange(40) % 2, 2)), X).states[0].shape == (2,)
+    assert not Opened(lambda x: jnp.log(weights) @ x, X).states
 
 
 def test_a_factor_model_gets_sparse_factors_even_with_a_negative_weight():
@@ -90,6 +91,22 @@ def test_a_factor_model_gets_sparse_factors_even_with_a_negative_weight():
     assert solution.converged and solution.steps < 15
     best = np.linalg.solve(np.eye(300) + loadings * weights @ loadings.T, gain / 2)
     assert_allclose(solution.x, best, atol=1e-5)
+
+
+def test_a_market_with_logarithms_of_sums_gets_sparse_factors_and_clears():
+    rng = np.random.default_rng(3)
+    value, budget, supply = rng.lognormal(size=(20, 30)), rng.lognormal(8, 1, 20), rng.uniform(10, 1000, 30)
+    welfare = lambda x: budget @ jnp.log(jnp.sum(value * x, axis=1))
+    problem = pds.Problem(
+        lambda x: -welfare(x), jnp.ones((20, 30)), inequality=lambda x: x.sum(0) - supply, bounds=(0, None)
+    )
+    assert "sparse factors" in str(pds.describe(problem))
+    solution = pds.solve(problem, pds.NewtonALM())
+    assert solution.converged and solution.steps < 25
+    # At Eisenberg and Gale's prices, each buyer spends the budget, and only on the best bargains.
+    price = solution.multipliers.inequality
+    assert_allclose(solution.x @ price, budget, rtol=1e-5)
+    assert_allclose(np.sum(value * solution.x, axis=1), budget * np.max(value / price, axis=1), rtol=1e-5)
 
 
 def test_a_reservoir_written_with_cumsum_gets_sparse_factors():

@@ -73,7 +73,7 @@ class Opened:
         else:
             carried = outputs[: scan_counts(op, inputs, outputs)[1]] if op.name == "scan" else []
             states = [jax.ShapeDtypeStruct((op.params["length"], *a.shape), a.dtype) for a in carried]
-        return states if states and states[0].shape[0] >= _SHORTEST and self._degree_in(op) <= 2 else []
+        return states if states and states[0].shape[0] >= _SHORTEST else []
 
     def __call__(self, x: Array, states: Sequence[Array]) -> tuple[PyTree, list[Array]]:
         """The value and the links."""

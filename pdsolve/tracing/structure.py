@@ -92,6 +92,14 @@ def work(fn: Callable[[Any], Any], x: Any) -> int:
     return sum(_cost(program, op) for op in program.ops)
 
 
+def streamed_work(fn: Callable[[Any], Any], x: Any) -> int:
+    """The part of an evaluation's cost that many side by side do not share, as products and loops do."""
+    program, _ = split(trace(fn, x)[0])
+    degrees, shared = degrees_in(program, program.arguments), ("dot_general", "scan")
+    varying = (op for op in program.ops if any(degrees[slot] for slot in op.inputs))
+    return sum(_cost(program, op) for op in varying if op.name not in shared)
+
+
 def structure_of(program: Program, variables: int) -> Structure:
     """The structure of a program as a function of its first `variables` arguments."""
     results, cost = _propagate(program, [_Slot(1, ("x", index)) for index in range(variables)])

@@ -13,6 +13,7 @@ from pdsolve.linalg.sparse.costs import MOST_BYTES, MOST_ENTRIES, MOST_WORK, PRO
 from pdsolve.methods.newton.conic_form import ConicForm, has_barrier
 from pdsolve.methods.newton.factors import order_of
 from pdsolve.methods.newton.sparse import SparsePlan, places
+from pdsolve.tracing.structure import streamed_work
 
 LARGEST_DENSE = 5000  # variables
 _SMALLEST_SPARSE = 150
@@ -25,6 +26,13 @@ def dense_work(form: StandardForm) -> float:
     order, products = order_of(form), form.objective_structure.cost + form.rows_structure.cost
     forming = order * min(form.m * form.n, PROGRAM * products)
     return order**3 / 4 + forming + _PER_DENSE_ENTRY * (order + 1) * (form.n + form.m)
+
+
+def _hessian_work(form: StandardForm) -> float:
+    """What forming it adds to each dense step: a product for each column, side by side."""
+    if form.is_quadratic or form.is_separable:
+        return 0
+    return form.n * PROGRAM / 2 * streamed_work(lambda x: (form.objective(x), form.raw_rows(x)), form.x0)
 
 
 def plan_for(outline: Outline, *, required: bool) -> SparsePlan | None:
@@ -58,19 +66,20 @@ def _planned(original: StandardForm, required: bool) -> SparsePlan | None:
     conic = ConicForm(original, chains=True)
     has_chains, form = conic.base is not original, conic.form
     dense = ConicForm(original).form if has_chains else form
-    most_work = jnp.inf if required else dense_work(dense) / 2 if dense.n <= LARGEST_DENSE else MOST_WORK
+    most_work = (dense_work(dense) + _hessian_work(dense)) / 2 if dense.n <= LARGEST_DENSE else MOST_WORK
+    most_work = math.inf if required else most_work
     most_entries = min(MOST_ENTRIES, most_work / _PER_ENTRY)
 
     jacobian = entries.jacobian(form.raw_rows, form.x0, most_entries=most_entries)
     if jacobian is None:
         return None
-    work, hessian = (not form.rows_structure.affine) * jacobian.products * form.rows_structure.cost, None
+    reading, hessian = (not form.rows_structure.affine) * jacobian.products * form.rows_structure.cost, None
     if not form.is_separable:
         gradient = partial(form.lagrangian_gradient, y=jnp.ones(form.m, form.dtype))
         hessian = entries.hessian(gradient, form.x0, most_entries=most_entries)
         if hessian is None:
             return None
-        work += (
+        reading += (
             (not form.is_quadratic)
             * hessian.products
             * (form.objective_structure.cost + form.rows_structure.cost)
@@ -87,7 +96,7 @@ def _planned(original: StandardForm, required: bool) -> SparsePlan | None:
         return None
     in_blocks = sum(math.prod(pattern.block) for pattern in (jacobian, hessian) if pattern)
     on_entries = _PER_ENTRY * (len(at.rows) - in_blocks) + _PER_DENSE_ENTRY * in_blocks
-    total = PROGRAM * work + on_entries + factors.work + SOLVES * factors.solve_work
+    total = PROGRAM * reading + on_entries + factors.work + SOLVES * factors.solve_work
     return (
         SparsePlan(form, jacobian, hessian, at, factors, total, has_chains)
         if total <= 2 * most_work

@@ -81,6 +81,9 @@ class Links(NamedTuple):
         return join([before, *map(jnp.ravel, self.states_at(before)), after], x.dtype)
 
 
+NO_LINKS = Links()
+
+
 def with_open_chains(old: StandardForm) -> tuple[StandardForm, Links]:
     """With the states of long recursions and sums as variables, and their links as equalities."""
     plain = StandardForm(old.problem)  # with nothing hoisted, a chain that functions share is seen as one
@@ -92,7 +95,7 @@ def with_open_chains(old: StandardForm) -> tuple[StandardForm, Links]:
     functions = lambda x: (plain.objective(x), {k: plain.block_rows(block, x) for k, block in blocks.items()})
     opened = Opened(functions, old.x0)
     if not opened.states:
-        return old, Links()
+        return old, NO_LINKS
     part = lambda pick: pruned(lambda x, new: pick(*opened(x, new)))
 
     def block_rows(block: RowBlock, x: Array, new: Any) -> Array:

@@ -1,23 +1,22 @@
 """Opens the affine parts of a function that make its derivatives dense, by taking their states as arguments.
 
 As a map, a long `cumsum` or `scan` is dense. With its states given, each link involves only its neighbours.
-Likewise the square of a few long sums, as in a factor model of risk, couples all of their terms.
+Likewise a function of a few long sums, as in a factor model or a market, couples all of their terms.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.extend.core import jaxpr_as_fun
+from jax import Array
 
 from pdsolve.tracing.arrays import PyTree
 from pdsolve.tracing.capture import pruned, trace
-from pdsolve.tracing.program import Op, run, scan_counts, split, without_repeats
-from pdsolve.tracing.structure import degrees_in
+from pdsolve.tracing.program import Op, Program, run, split, without_repeats
+from pdsolve.tracing.scans import Arrays, Scan, shifted
+from pdsolve.tracing.structure import degrees_in, degrees_of
 
 _SHORTEST = 16  # chain or sum
 _NARROW = 16  # times fewer entries than a full Hessian has, in the links of the sums
@@ -27,113 +26,115 @@ _MOST_SUMS = 32  # operations; more come from a loop in Python, and are not narr
 class Opened:
     """A function of x and of `states`, which equals `fn(x)` where all of its links are zero.
 
-    It is at most quadratic in each state, so no value of theirs is outside its domain.
+    Elsewhere it need not be convex, and a state may be outside its domain.
 
     Attributes:
         states: the type of each, with any chain along its first axis. There may be none.
     """
 
     def __init__(self, fn: Callable[[Array], PyTree], x: Array) -> None:
-        jaxpr, self._structure = trace(pruned(fn), x)
-        self._program, self._data = program, data = split(jaxpr)
-        without_repeats(program, data)
-        self._opened: dict[int, slice] = {}
-        self.states: list[Any] = []
+        # Functions that share a loop may each need other results of it, and pruning would tell those apart.
+        jaxpr, self._structure = trace(fn, x)
+        whole, data = _without_repeats(jaxpr)
+        program, self._data = _without_repeats(trace(pruned(lambda x: whole.evaluate(data, [x])), x)[0])
+        self._program = program
         degrees = degrees_in(program, program.arguments)
-        affine = {k: op for k, op in enumerate(program.ops) if op.outputs and degrees[op.outputs[0]] == 1}
-        sums = {k for k, op in affine.items() if self._is_narrow_sum(op, x.size)}
-        for index, op in affine.items():
-            is_sum = index in sums and len(sums) <= _MOST_SUMS
-            states = program.types(op)[1] if is_sum and self._degree_in(op) >= 2 else self._chain(op)
-            if states and all(state.dtype == x.dtype for state in states):
-                self._opened[index] = slice(len(self.states), len(self.states) + len(states))
-                self.states += states
+        parts = _chains(program, degrees) | _sums(program, degrees, x.size)
+        self._parts = {k: parts[k] for k in sorted(parts) if all(s.dtype == x.dtype for s in parts[k].types)}
+        self.states = [state for part in self._parts.values() for state in part.types]
 
-    def _degree_in(self, op: Op) -> int:
-        """Of the function, in the operation's results."""
-        degrees = degrees_in(self._program, op.outputs)
-        return max(degrees[slot] for slot in self._program.results)
-
-    def _is_narrow_sum(self, op: Op, variables: int) -> bool:
-        if op.name not in ("dot_general", "reduce_sum", "scatter-add"):
-            return False
-        inputs, (sums,) = self._program.types(op)
-        if op.name == "scatter-add":
-            length = inputs[2].size // max(sums.size, 1)
-        else:
-            axes = op.params["axes"] if op.name == "reduce_sum" else op.params["dimension_numbers"][0][0]
-            length = math.prod(inputs[0].shape[axis] for axis in axes)
-        return length >= _SHORTEST and _NARROW * sums.size * length <= variables**2
-
-    def _chain(self, op: Op) -> list[Any]:
-        """The states, if the operation is a chain to open."""
-        inputs, outputs = self._program.types(op)
-        if op.name == "cumsum":
-            states = [jax.eval_shape(lambda v: jnp.moveaxis(v, op.params["axis"], 0), outputs[0])]
-        else:
-            carried = outputs[: scan_counts(op, inputs, outputs)[1]] if op.name == "scan" else []
-            states = [jax.ShapeDtypeStruct((op.params["length"], *a.shape), a.dtype) for a in carried]
-        return states if states and states[0].shape[0] >= _SHORTEST else []
-
-    def __call__(self, x: Array, states: Sequence[Array]) -> tuple[PyTree, list[Array]]:
+    def __call__(self, x: Array, states: Sequence[Array]) -> tuple[PyTree, Arrays]:
         """The value and the links."""
-        values, links = self._program.slots(self._data, [x]), list[Array]()
-        rules = {"cumsum": _running_sum, "scan": self._scan}
+        values, links, unused = self._program.slots(self._data, [x]), list[Array](), iter(states)
         for index, op in enumerate(self._program.ops):
-            if index not in self._opened:
+            if index not in self._parts:
                 run([op], values)
                 continue
-            given, operands = states[self._opened[index]], [values[slot] for slot in op.inputs]
-            outputs, following = rules.get(op.name, _whole)(op, operands, given)
+            given = [next(unused) for _ in self._parts[index].types]
+            outputs, following = self._parts[index].opened([values[slot] for slot in op.inputs], given)
             values.update(zip(op.outputs, outputs))
             links += [state - implied for state, implied in zip(given, following)]
         return self._structure.unflatten([values[slot] for slot in self._program.results]), links
 
-    def states_at(self, x: Array) -> list[Array]:
+    def states_at(self, x: Array) -> Arrays:
         """Those at which all links are zero."""
-        values, states = run(self._program.ops, self._program.slots(self._data, [x])), list[Array]()
-        for op in (self._program.ops[index] for index in self._opened):
-            if op.name == "scan":
-                states += self._carries(op, [values[slot] for slot in op.inputs])
-            elif op.name == "cumsum":
-                states.append(jnp.moveaxis(values[op.outputs[0]], op.params["axis"], 0))
-            else:
-                states.append(values[op.outputs[0]])
-        return states
-
-    def _carries(self, op: Op, operands: list[Array]) -> list[Array]:
-        shared, carried = scan_counts(op, *self._program.types(op))
-        body = partial(jaxpr_as_fun(op.params["jaxpr"]), *operands[:shared])
-        turn = lambda carry, own: (body(*carry, *own)[:carried],) * 2
-        firsts, stacked = operands[shared : shared + carried], operands[shared + carried :]
-        return lax.scan(turn, firsts, stacked, op.params["length"], op.params["reverse"])[1]
-
-    def _scan(
-        self, op: Op, operands: list[Array], states: Sequence[Array]
-    ) -> tuple[list[Array], list[Array]]:
-        shared, carried = scan_counts(op, *self._program.types(op))
-        firsts, reverse = operands[shared : shared + carried], op.params["reverse"]
-        before = [_shifted(state, first, reverse) for state, first in zip(states, firsts)]
-        turn = lambda *parts: jaxpr_as_fun(op.params["jaxpr"])(*operands[:shared], *parts)
-        results = jax.vmap(turn)(*before, *operands[shared + carried :])
-        # A recorded state is its own variable, which is sparser than the turn that leads to it.
-        names = op.params["jaxpr"].jaxpr.outvars
-        state_of = {id(name): state for name, state in zip(names, states)}
-        recorded = [state_of.get(id(name), result) for name, result in zip(names, results)][carried:]
-        return [state[0 if reverse else -1] for state in states] + recorded, results[:carried]
+        values = run(self._program.ops, self._program.slots(self._data, [x]))
+        parts = self._parts.values()
+        return [state for part in parts for state in part.states([values[slot] for slot in part.op.inputs])]
 
 
-def _whole(op: Op, operands: list[Array], states: Sequence[Array]) -> tuple[list[Array], list[Array]]:
-    return list(states), op.apply(*operands)
+class _Sum:
+    """An operation whose result is its state.
+
+    Attributes:
+        types: those of the states.
+    """
+
+    def __init__(self, program: Program, op: Op) -> None:
+        self.op, self.types = op, program.types(op)[1]
+
+    def states(self, operands: Arrays) -> Arrays:
+        return self.op.apply(*operands)
+
+    def opened(self, operands: Arrays, states: Arrays) -> tuple[Arrays, Arrays]:
+        """The results with these states, and the states that they imply."""
+        return states, self.op.apply(*operands)
 
 
-def _running_sum(op: Op, operands: list[Array], states: Sequence[Array]) -> tuple[list[Array], list[Array]]:
-    (sums,), axis = states, op.params["axis"]
-    before = _shifted(sums, jnp.zeros_like(sums[0]), op.params["reverse"])
-    return [jnp.moveaxis(sums, 0, axis)], [before + jnp.moveaxis(operands[0], axis, 0)]
+class _RunningSum:
+    def __init__(self, program: Program, op: Op) -> None:
+        self.op, self.axis = op, op.params["axis"]
+        self.types = [jax.eval_shape(lambda v: jnp.moveaxis(v, self.axis, 0), program.avals[op.outputs[0]])]
+
+    def states(self, operands: Arrays) -> Arrays:
+        return [jnp.moveaxis(self.op.apply(*operands)[0], self.axis, 0)]
+
+    def opened(self, operands: Arrays, states: Arrays) -> tuple[Arrays, Arrays]:
+        (sums,), terms = states, jnp.moveaxis(operands[0], self.axis, 0)
+        before = shifted(sums, jnp.zeros_like(sums[0]), self.op.params["reverse"])
+        return [jnp.moveaxis(sums, 0, self.axis)], [before + terms]
 
 
-def _shifted(states: Array, first: Array, reverse: bool) -> Array:
-    """The state before each turn."""
-    first = jnp.asarray(first, states.dtype)[None]
-    return lax.concatenate([states[1:], first] if reverse else [first, states[:-1]], 0)
+def _without_repeats(jaxpr: Any) -> tuple[Program, list[Any]]:
+    program, data = split(jaxpr)
+    without_repeats(program, data)
+    return program, data
+
+
+def _chains(program: Program, degrees: dict[int, int]) -> dict[int, Any]:
+    """The long affine ones, by the index of their operation."""
+    found: dict[int, Any] = {}
+    for index, op in enumerate(program.ops):
+        if op.name == "scan":
+            found[index] = Scan(program, op, degrees_of(program, op, [degrees[slot] for slot in op.inputs]))
+        elif op.name == "cumsum" and degrees[op.outputs[0]] == 1:
+            found[index] = _RunningSum(program, op)
+    return {k: chain for k, chain in found.items() if chain.types and chain.types[0].shape[0] >= _SHORTEST}
+
+
+def _sums(program: Program, degrees: dict[int, int], variables: int) -> dict[int, Any]:
+    """The long affine ones that the function bends, if they are few."""
+
+    def is_narrow(op: Op) -> bool:
+        length = _terms(program, op) if op.outputs and degrees[op.outputs[0]] == 1 else 0
+        return length >= _SHORTEST and _NARROW * program.avals[op.outputs[0]].size * length <= variables**2
+
+    def is_bent(op: Op) -> bool:
+        in_sums = degrees_in(program, op.outputs)
+        return any(in_sums[slot] > 1 for slot in program.results)
+
+    narrow = {index: op for index, op in enumerate(program.ops) if is_narrow(op)}
+    if len(narrow) > _MOST_SUMS:
+        return {}
+    return {index: _Sum(program, op) for index, op in narrow.items() if is_bent(op)}
+
+
+def _terms(program: Program, op: Op) -> int:
+    """Of each result on average, or zero if the operation is no sum."""
+    inputs, outputs = program.types(op)
+    if op.name == "scatter-add":
+        return int(inputs[2].size // max(outputs[0].size, 1))
+    if op.name not in ("dot_general", "reduce_sum"):
+        return 0
+    axes = op.params["axes"] if op.name == "reduce_sum" else op.params["dimension_numbers"][0][0]
+    return math.prod(inputs[0].shape[axis] for axis in axes)

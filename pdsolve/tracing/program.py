@@ -107,9 +107,9 @@ class Program:
         values = run(self.ops, self.slots(captured, arguments))
         return [values[slot] for slot in self.results]
 
-    def partly(self, captured: Sequence[Any]) -> tuple[dict[int, Any], list[Op]]:
-        """The values of the slots that do not depend on the arguments, and the operations that do."""
-        constants, rest = self.slots(captured), []
+    def partly(self, captured: Sequence[Any], first: Sequence[Any] = ()) -> tuple[dict[int, Any], list[Op]]:
+        """The values that follow from the data and any `first` arguments, and the operations left."""
+        constants, rest = self.slots(captured, first), []
         for op in self.ops:
             if all(slot in constants for slot in op.inputs):
                 run([op], constants)

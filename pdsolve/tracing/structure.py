@@ -108,11 +108,16 @@ def structure_of(program: Program, variables: int) -> Structure:
 
 
 def degree_of(program: Program, op: Op, degrees: list[int]) -> int:
-    """The degree of an operation's results, from those of its inputs."""
+    """The highest degree of an operation's results, from those of its inputs."""
+    return max(degrees_of(program, op, degrees))
+
+
+def degrees_of(program: Program, op: Op, degrees: list[int]) -> list[int]:
+    """That of each result."""
     if op.name not in _NESTED:
-        return min(_degree(program, op, degrees), NONPOLYNOMIAL)
+        return [min(_degree(program, op, degrees), NONPOLYNOMIAL)] * len(op.outputs)
     inputs = [_Slot(degree, _COUPLED if degree else None) for degree in degrees]
-    return max(slot.degree for slot in _NESTED[op.name](program, op, inputs)[0])
+    return [slot.degree for slot in _NESTED[op.name](program, op, inputs)[0]]
 
 
 def degrees_in(program: Program, sources: Sequence[int]) -> dict[int, int]:
@@ -120,7 +125,7 @@ def degrees_in(program: Program, sources: Sequence[int]) -> dict[int, int]:
     degrees = dict.fromkeys(range(len(program.avals)), 0) | dict.fromkeys(sources, 1)
     for op in program.ops:
         if op.outputs and any(given := [degrees[slot] for slot in op.inputs]):
-            degrees |= dict.fromkeys(op.outputs, degree_of(program, op, given))
+            degrees |= zip(op.outputs, degrees_of(program, op, given))
     return degrees
 
 

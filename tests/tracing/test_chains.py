@@ -21,9 +21,32 @@ def drift(x, reverse=False):
     return jnp.append(path, ends[1])
 
 
+def discounted_cost(x):
+    def turn(t, carry):
+        level, weight, cost, worst = carry
+        level = 0.9 * level + weight * x[t]
+        return level, 0.95 * weight, cost + jnp.exp(level), jnp.hypot(worst, cost)
+
+    return jnp.stack(lax.fori_loop(0, len(x), turn, (1.0, 1.0, 0.0, 1.0)))
+
+
+def tabled(x):
+    turn = lambda t, carry: (carry[0] + x[t], carry[1].at[t].set(carry[0]))
+    return lax.fori_loop(0, len(x), turn, (1.0, jnp.zeros_like(x)))[1]
+
+
+def running_cost(x):
+    turn = lambda level, push: (level + push, ((level - push) ** 2, level, 2.0))
+    return jnp.stack(lax.scan(turn, 1.0, x, reverse=True)[1])
+
+
 @pytest.mark.parametrize(
     "fn",
     [
+        discounted_cost,
+        running_cost,
+        tabled,
+        lambda x: jnp.exp(jnp.cumsum(x)),
         jnp.cumsum,
         lambda x: lax.cumsum(x.reshape(2, 20), 1, reverse=True).ravel() ** 2,
         lambda x: jnp.cumsum(3 + jnp.cumsum(x)),
@@ -66,9 +89,14 @@ def test_a_recorded_state_is_its_own_variable(reverse):
     assert_allclose(jax.jacfwd(lambda state: opened(X, [state])[0][0])(after), np.eye(40))
 
 
+def test_neither_a_table_nor_a_counter_nor_a_cost_is_a_state():
+    assert [state.shape for fn in (tabled, discounted_cost) for state in Opened(fn, X).states] == [(40,)] * 2
+
+
 def test_a_chain_that_two_results_share_is_opened_once():
     twice = lambda x: (drift(x), 2 * drift(x))
     assert Opened(twice, X).states == Opened(drift, X).states
+    assert len(Opened(lambda x: (discounted_cost(x)[0], discounted_cost(x)[2]), X).states) == 1
 
 
 def test_a_long_sum_is_opened_only_where_it_is_bent():
@@ -107,6 +135,28 @@ def test_a_market_with_logarithms_of_sums_gets_sparse_factors_and_clears():
     price = solution.multipliers.inequality
     assert_allclose(solution.x @ price, budget, rtol=1e-5)
     assert_allclose(np.sum(value * solution.x, axis=1), budget * np.max(value / price, axis=1), rtol=1e-5)
+
+
+def test_a_rollout_that_sums_its_cost_in_the_loop_gets_sparse_factors():
+    target = np.sin(np.arange(300) / 20)
+
+    def cost(u):
+        def turn(t, carry):
+            position, speed, total = carry
+            return (
+                position + speed,
+                speed + u[t],
+                total + (position - jnp.asarray(target)[t]) ** 2 + u[t] ** 2,
+            )
+
+        return lax.fori_loop(0, 300, turn, (0.0, 0.0, 0.0))[2]
+
+    problem = pds.Problem(cost, jnp.zeros(300))
+    assert "sparse factors" in str(pds.describe(problem))
+    solution, positions = pds.solve(problem, pds.NewtonALM()), np.tri(300, k=-1) @ np.tri(300, k=-1)
+    assert solution.converged and solution.steps < 15
+    best = np.linalg.lstsq(np.vstack([positions, np.eye(300)]), np.pad(target, (0, 300)))[0]
+    assert_allclose(solution.x, best, atol=1e-6)
 
 
 def test_a_reservoir_written_with_cumsum_gets_sparse_factors():

@@ -12,7 +12,9 @@ import pdsolve as pds
 from pdsolve.tracing.program import Traced, operations
 
 
-@pytest.mark.parametrize(("shape", "axis", "reverse"), [((5,), 0, False), ((2, 8), 1, True), ((1, 2), 0, True)])
+@pytest.mark.parametrize(
+    ("shape", "axis", "reverse"), [((5,), 0, False), ((2, 8), 1, True), ((1, 2), 0, True)]
+)
 def test_values_and_two_derivatives_agree_over_any_range(shape, axis, reverse):
     rng = np.random.default_rng(0)
     original = partial(lax.cumlogsumexp, axis=axis, reverse=reverse)

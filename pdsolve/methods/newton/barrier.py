@@ -101,7 +101,9 @@ def init(model: Model, start: Point, earlier: State) -> State:
     form, limits = model.form, Limits(model.entries)
     attempt = attempts.following(model, earlier.attempt)
     if not form.is_quadratic:  # a start that earlier steps have found may have misled the first attempt
-        start = select(attempt.number == 3, Point(model.links.restored(form.home), jnp.zeros_like(start.y)), start)
+        start = select(
+            attempt.number == 3, Point(model.links.restored(form.home), jnp.zeros_like(start.y)), start
+        )
     scales = scales_at(Local(model, *start), start.x)
     further = jnp.where(
         attempt.is_probe | (not form.is_quadratic), 1, attempt.width / attempts.first(model).width

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pdsolve.form.enlarged import Links, enlarged, with_open_chains
+from pdsolve.form.enlarged import NO_LINKS, enlarged, with_open_chains
 from pdsolve.form.standard import StandardForm
 from pdsolve.methods.base import Point
 from pdsolve.methods.newton.cones.rows import CONES
@@ -104,7 +104,7 @@ class ConicForm:
 
     def __init__(self, original: StandardForm, *, restate: bool = True, chains: bool = False) -> None:
         self.original = original
-        self.base, self.links = with_open_chains(original) if chains else (original, Links())
+        self.base, self.links = with_open_chains(original) if chains else (original, NO_LINKS)
         self.form = self.base
         places = [(s, True) for s in self.base.row_terms.segments]
         places += [(s, False) for s in self.base.regularizer.segments]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pdsolve.form.enlarged import Links
+from pdsolve.form.enlarged import NO_LINKS, Links
 from pdsolve.form.standard import StandardForm
 from pdsolve.linalg import dense
 from pdsolve.linalg.operators import Derivative, Diagonal, Matrix, Operator
@@ -89,7 +89,7 @@ class Model:
         constants: Constants | None,
         plan: Sparsity | None,
         tether: Tether | None = None,
-        links: Links = Links(),
+        links: Links = NO_LINKS,
     ) -> None:
         self.form, self.constants, self.plan, self.tether, self.links = form, constants, plan, tether, links
         self.entries, self.eps = Entries(form), float(jnp.finfo(form.dtype).eps)

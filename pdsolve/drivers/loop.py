@@ -165,7 +165,7 @@ def _assess(test: OptimalityTest, stage: Method, state: Any, to_beat: Array) -> 
     if average is None:
         return test.assess(*last, to_beat)
     points = jax.tree.map(lambda *leaves: jnp.stack(leaves), last, average._replace(x=form.clip(average.x)))
-    judged = lax.map(lambda point: test.assess(*point, to_beat), points)
+    judged = lax.map(lambda point: test.assess(point.x, point.y, to_beat), points)
     errors, prices = judged[0].error, jnp.abs(points.y).max(0)
     merits = judged[0].objective + 2 * judged[0].violation @ prices
     scores = jnp.where((errors.min() <= jnp.maximum(TELLING, test.tol)) | jnp.isinf(errors), errors, merits)

@@ -42,6 +42,12 @@ def samples(count, features, dense_rows=0):
     return sp.block_array([[data, slack], [-data, slack], [None, rng.normal(size=(dense_rows, count))]])
 
 
+def market(buyers, goods):
+    """A dense block of the Hessian for each buyer, and a row across all of them for each good."""
+    hessian = sp.block_diag([np.ones((goods, goods))] * buyers)
+    return saddle(sp.hstack([sp.eye_array(goods)] * buyers), hessian)
+
+
 def mesh(side):
     line = sp.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
     return sp.kronsum(line, line)
@@ -170,3 +176,10 @@ def test_budgets_are_kept():
     assert planned(*system, most_work=0.9 * plan.work) is None
     assert planned(*system, most_bytes=0.9 * plan.bytes) is None
     assert planned(*saddle(scattered(30_000, 30_000, 5)), most_work=1e10) is None
+
+
+def test_rows_across_the_blocks_of_a_hessian_do_not_join_them():
+    lower, signs = market(30, 40)
+    plan, rhs = planned(lower, signs), np.random.default_rng(0).normal(size=len(signs))
+    assert plan.work < len(signs) ** 3 / 10  # dense factors take a quarter
+    np.testing.assert_allclose(solved(plan, lower.data, rhs), spsolve(whole(lower), rhs), atol=1e-9)

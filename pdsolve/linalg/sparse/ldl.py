@@ -84,9 +84,11 @@ def plan(
     """
     rows, columns, signs = np.asarray(rows, np.int64), np.asarray(columns, np.int64), np.asarray(signs)
 
-    def planned(border: np.ndarray, most_work: float) -> Plan | None:
+    def planned(most_work: float, border: np.ndarray, last: Any = ()) -> Plan | None:
         is_inner = ~(np.isin(rows, border) | np.isin(columns, border))
-        nodes = ordering.eliminate(rows[is_inner], columns[is_inner], len(signs), most_work, most_bytes / 8)
+        nodes = ordering.eliminate(
+            rows[is_inner], columns[is_inner], len(signs), most_work, most_bytes / 8, last
+        )
         if nodes is None:
             return None
         layout = cheapest(nodes)
@@ -96,9 +98,12 @@ def plan(
         whole = Plan(layout, rows, columns, signs, is_loose, border)
         return whole if fits(whole) else None
 
-    border = crowded(rows, columns, len(signs))
-    bordered = planned(border, most_work) if len(border) else None
-    return planned(border[:0], bordered.work if bordered else most_work) or bordered
+    border, last = crowded(rows, columns, len(signs)), ordering.across_blocks(rows, columns, signs)
+    best = planned(most_work, border) if len(border) else None
+    best = planned(best.work if best else most_work, border[:0]) or best
+    if len(last):
+        best = planned(best.work if best else most_work, border[:0], last) or best
+    return best
 
 
 @jax.jit

@@ -14,6 +14,7 @@ from pdsolve.linalg.sparse import costs, ragged
 
 _SHARE = 0.2  # of the vertices, those of least degree, are candidates in a round
 _SLACK = 2.5  # times the least degree; the inside of a band has twice the degree of its ends
+_LONG_ROW = 8  # entries
 _GROWTH = 8  # times its first size; the graph of a mesh stays below that
 
 
@@ -60,10 +61,14 @@ class _Round(NamedTuple):
 
 
 def eliminate(
-    rows: np.ndarray, columns: np.ndarray, size: int, most_work: float, most_entries: float
+    rows: np.ndarray, columns: np.ndarray, size: int, most_work: float, most_entries: float, last: Any = ()
 ) -> Supernodes | None:
-    """The supernodes of the factor, or None as soon as it is plain that they exceed a budget."""
+    """The supernodes of the factor, or None as soon as it is plain that they exceed a budget.
+
+    The variables `last` are no pivots while others are left.
+    """
     names, weights = np.arange(size), np.ones(size, np.int64)
+    waits = np.isin(names, last)
     ends = np.concatenate([rows, columns, names]), np.concatenate([columns, rows, names])
     graph = sp.csr_array((np.ones(len(ends[0]), bool), tuple(end.astype(np.int32) for end in ends)))
     tags = np.random.default_rng(0).integers(2**64, size=size, dtype=np.uint64)
@@ -75,7 +80,7 @@ def eliminate(
         np.add.at(weights, leaders, weights[twins])
         weights[twins] = 0
         degrees, left = reach - weights, float(weights.sum())
-        pivots = _independent(graph, _candidates(degrees, weights))
+        pivots = _independent(graph, _candidates(degrees, weights, waits[names]))
         if not len(pivots):
             merges.append((names[1:], np.full(len(names) - 1, names[0]), np.cumsum(weights)[:-1]))
             merges[-1] = tuple(part[weights[1:] > 0] for part in merges[-1])  # type: ignore[assignment]
@@ -100,6 +105,17 @@ def eliminate(
     return _numbered(rounds, merges, size)
 
 
+def across_blocks(rows: np.ndarray, columns: np.ndarray, signs: np.ndarray) -> np.ndarray:
+    """The long rows of a constraint matrix, if they are few beside a Hessian with more entries.
+
+    Where they run across that one's blocks, their degree is as low as any, but to eliminate them joins all.
+    """
+    degrees = np.bincount(np.append(rows, columns), minlength=len(signs))
+    long = np.flatnonzero((signs < 0) & (degrees > _LONG_ROW))
+    in_hessian = np.count_nonzero((signs[rows] > 0) & (signs[columns] > 0) & (rows != columns))
+    return long if degrees[long].sum() < in_hessian and 4 * len(long) < len(signs) else long[:0]
+
+
 def _twins(hashes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The vertices with the same neighbours as an earlier one, that leader, and their offsets behind it."""
     ordered = np.sort(hashes)
@@ -111,9 +127,10 @@ def _twins(hashes: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndar
     return order[is_repeat], order[first], before[is_repeat] - before[first]
 
 
-def _candidates(degrees: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def _candidates(degrees: np.ndarray, weights: np.ndarray, waits: np.ndarray) -> np.ndarray:
     """The vertices to try, best first. There are none once the rest is cheaper as one dense block."""
     live = np.flatnonzero(weights)
+    live = live if waits[live].all() else live[~waits[live]]
     own = degrees[live]
     limit = min(np.quantile(own, _SHARE, method="higher"), _SLACK * max(own.min(), 1))
     live = live[own <= limit]

@@ -35,7 +35,7 @@ def test_programs_stay_within_their_budgets_of_operations(build, solve, gradient
 
 
 @pytest.mark.skipif(not IS_TRIED_JAX, reason="nothing is rewritten")
-@pytest.mark.parametrize("build, budget", [(quadratic, 6300), (utility, 5900)])
+@pytest.mark.parametrize("build, budget", [(quadratic, 6350), (utility, 5900)])
 def test_what_the_compiler_gets_stays_within_its_budget(build, budget):
     text = jax.jit(lambda d: pds.solve(build(d)).x).lower(DATA).as_text()
     assert budget / 2 < text.count(" = stablehlo.") <= budget

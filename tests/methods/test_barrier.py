@@ -109,6 +109,16 @@ def test_a_solve_is_refused_if_its_factors_miss_the_rows(proximal, drift):
     assert np.isfinite(dx).all() == (drift == 0)
 
 
+def test_a_fit_for_each_group_gets_sparse_factors_and_one_for_all_does_not():
+    rng = np.random.default_rng(0)
+    X, group = rng.normal(size=(2000, 200)), rng.integers(10, size=2000)
+    each = pds.Problem(lambda W: jnp.exp(jnp.sum(W[group] * X[:, :20], axis=1)).sum(), np.zeros((10, 20)))
+    assert "sparse factors" in pds.describe(each)
+    assert "dense factors" in pds.describe(
+        pds.Problem(lambda w: jnp.exp((w * X).sum(1)).sum(), np.zeros(200))
+    )
+
+
 def test_a_chain_of_small_cones_gets_sparse_factors():
     links = lambda p: jnp.linalg.norm(jnp.diff(p, axis=0), axis=1) - 1
     assert "sparse factors" in pds.describe(pds.Problem(jnp.sum, np.zeros((50, 2)), inequality=links))
@@ -176,7 +186,7 @@ def test_a_long_chain_and_its_derivative_take_sparse_factors():
 
 
 def test_factors_that_cannot_fit_are_refused_before_they_are_allocated():
-    problem = pds.Problem(lambda x: x.sum() ** 4, np.zeros(100_000))
+    problem = pds.Problem(lambda x: (x @ x) ** 2, np.zeros(100_000))
     with pytest.raises(ValueError, match='linear_solver="sparse" found no factors.*"cg"'):
         pds.solve(problem, pds.NewtonALM(linear_solver="sparse"))
     assert "conjugate gradients" in pds.describe(problem)

@@ -9,6 +9,8 @@ from common import long
 from scipy import optimize, special
 
 import pdsolve as pds
+from pdsolve.form.standard import StandardForm
+from pdsolve.verdict.optimality import OptimalityTest
 
 pytestmark = pytest.mark.filterwarnings("ignore::pdsolve.ConvergenceWarning")
 
@@ -199,3 +201,14 @@ def test_shortcuts_go_beyond_what_float32_factors_resolve(kind, least_solved):
         assert not solution.converged or cost(X, y, w) < 1.02 * least(X, y)
         solved.append(solution.converged)
     assert np.mean(solved) >= least_solved
+
+
+def test_only_a_point_that_could_pass_or_be_the_best_is_searched():
+    X, y = trend(0, 1e4, np.float64)
+    form = StandardForm(pds.Problem(lambda w: jnp.sum((X @ w - y) ** 2), np.zeros(4)))
+    floor = np.insert(np.linalg.lstsq(X[:, [0, 2, 3]], y)[0], 1, 0)  # with no trend at all
+    gap = jax.jit(
+        lambda tol, best: OptimalityTest(form, tol).assess(floor, np.zeros(0), best)[0].residuals.gap
+    )
+    assert gap(1e-9, 1e-9) < 1e-6
+    assert min(gap(1e-9, 1e-2), gap(1e-3, 1e-9)) > 0.1

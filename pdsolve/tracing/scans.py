@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pdsolve.tracing.program import Op, Program, run, scan_counts, split
-from pdsolve.tracing.structure import degrees_in
 
 Arrays = list[Array]
 Values = dict[int, Array]
@@ -31,7 +30,9 @@ class Scan:
         is_table = lambda k: self.body.results[k] in written and max(outputs[k].shape) >= self.length
         parts = [k for k in range(self.carried) if not (outputs[k].shape and is_table(k))]
         self.constant, self.affine = ([k for k in parts if degrees[k] == degree] for degree in (0, 1))
-        self.types = [outputs[k].update(shape=(self.length, *outputs[k].shape)) for k in self.affine]
+        self.types = [
+            jax.ShapeDtypeStruct((self.length, *outputs[k].shape), outputs[k].dtype) for k in self.affine
+        ]
 
     def states(self, operands: Arrays) -> Arrays:
         _, paths = self._turns(operands, {}, self.affine)
@@ -57,15 +58,13 @@ class Scan:
         body, own = self.body, operands[self.shared :]
         constants, ops = body.partly(self.data, operands[: self.shared])
         slots, rest = body.arguments[self.shared :], [k for k in range(self.carried) if k not in given]
-        waits = degrees_in(body, [slots[k] for k in rest])
-        early = [op for op in ops if not any(waits[slot] for slot in op.inputs)]
-        late = [op for op in ops if any(waits[slot] for slot in op.inputs)]
+        early, late, waiting = _partition(ops, {slots[k] for k in rest})
         picked = lambda values, indices: {k: values[body.results[k]] for k in indices}
 
         def ahead(values: Values) -> tuple[Values, Values]:
             values = run(early, constants | values)
             moving = {slot: value for slot, value in values.items() if slot not in constants}
-            return moving, picked(values, [k for k in wanted if not waits[body.results[k]]])
+            return moving, picked(values, [k for k in wanted if body.results[k] not in waiting])
 
         def turn(carry: Values, values: Values) -> tuple[Values, Any]:
             values = run(late, constants | values | {slots[k]: carry[k] for k in rest})
@@ -78,6 +77,18 @@ class Scan:
             return {}, paths
         ends, others = lax.scan(turn, {k: own[k] for k in rest}, stacked, self.length, self.reverse)
         return ends, paths | others
+
+
+def _partition(ops: list[Op], waiting: set[int]) -> tuple[list[Op], list[Op], set[int]]:
+    """The operations that need none of these slots, the others, and all slots that wait for them."""
+    early, late = list[Op](), list[Op]()
+    for op in ops:
+        if waiting.isdisjoint(op.inputs):
+            early.append(op)
+        else:
+            late.append(op)
+            waiting = waiting.union(op.outputs)
+    return early, late, waiting
 
 
 def shifted(states: Array, first: Array, reverse: bool) -> Array:

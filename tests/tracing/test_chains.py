@@ -30,6 +30,18 @@ def discounted_cost(x):
     return jnp.stack(lax.fori_loop(0, len(x), turn, (1.0, 1.0, 0.0, 1.0)))
 
 
+def noisy(x):
+    """With a random key in the carry, and an inner loop that serves both the state and the cost."""
+
+    def turn(carry, push):
+        level, cost, key = carry
+        key, own = jax.random.split(key)
+        level, cost = lax.fori_loop(0, 2, lambda _, c: (0.9 * c[0] + push, c[1] + c[0] ** 2), (level, cost))
+        return (level + jax.random.normal(own), cost, key), None
+
+    return jnp.stack(lax.scan(turn, (1.0, 0.0, jax.random.key(0)), x)[0][:2])
+
+
 def tabled(x):
     turn = lambda t, carry: (carry[0] + x[t], carry[1].at[t].set(carry[0]))
     return lax.fori_loop(0, len(x), turn, (1.0, jnp.zeros_like(x)))[1]
@@ -46,6 +58,7 @@ def running_cost(x):
         discounted_cost,
         running_cost,
         tabled,
+        noisy,
         lambda x: jnp.exp(jnp.cumsum(x)),
         jnp.cumsum,
         lambda x: lax.cumsum(x.reshape(2, 20), 1, reverse=True).ravel() ** 2,

@@ -1,7 +1,7 @@
 """`lax.cumlogsumexp`, with derivatives that are short enough to compile quickly.
 
-JAX differentiates a tree of `logaddexp`s, which makes a first solve five times slower. Here each sum is taken
-relative to its largest term. That shift has no derivative, so only a few products and additions have one.
+JAX differentiates a tree of `logaddexp`s, which makes a first solve several times slower. Here each sum is
+taken relative to its largest term. That shift has no derivative, so only a few products and sums have one.
 """
 
 import jax.numpy as jnp

@@ -14,7 +14,7 @@ from jax import Array
 
 from pdsolve.tracing.arrays import PyTree
 from pdsolve.tracing.capture import pruned, trace
-from pdsolve.tracing.program import Op, Program, run, split, without_repeats
+from pdsolve.tracing.program import Op, Program, run, split_without_repeats
 from pdsolve.tracing.scans import Arrays, Scan, shifted
 from pdsolve.tracing.structure import degrees_in, degrees_of
 
@@ -35,8 +35,9 @@ class Opened:
     def __init__(self, fn: Callable[[Array], PyTree], x: Array) -> None:
         # Functions that share a loop may each need other results of it, and pruning would tell those apart.
         jaxpr, self._structure = trace(fn, x)
-        whole, data = _without_repeats(jaxpr)
-        program, self._data = _without_repeats(trace(pruned(lambda x: whole.evaluate(data, [x])), x)[0])
+        whole, data = split_without_repeats(jaxpr)
+        needed, _ = trace(pruned(lambda x: whole.evaluate(data, [x])), x)
+        program, self._data = split_without_repeats(needed)
         self._program = program
         degrees = degrees_in(program, program.arguments)
         parts = _chains(program, degrees) | _sums(program, degrees, x.size)
@@ -93,12 +94,6 @@ class _RunningSum:
         (sums,), terms = states, jnp.moveaxis(operands[0], self.axis, 0)
         before = shifted(sums, jnp.zeros_like(sums[0]), self.op.params["reverse"])
         return [jnp.moveaxis(sums, 0, self.axis)], [before + terms]
-
-
-def _without_repeats(jaxpr: Any) -> tuple[Program, list[Any]]:
-    program, data = split(jaxpr)
-    without_repeats(program, data)
-    return program, data
 
 
 def _chains(program: Program, degrees: dict[int, int]) -> dict[int, Any]:

@@ -8,7 +8,7 @@ from jax import Array
 
 from pdsolve.tracing.arrays import divide, finite_part
 from pdsolve.tracing.capture import trace
-from pdsolve.tracing.program import split, without_repeats
+from pdsolve.tracing.program import split_without_repeats
 from pdsolve.tracing.snapshot import CUSTOM_RULES
 from pdsolve.tracing.structure import ELEMENTWISE, NONPOLYNOMIAL, REARRANGING, degrees_in
 
@@ -24,8 +24,7 @@ class Loss:
     """
 
     def __init__(self, fn: Callable[[Array], Array], x: Array) -> None:
-        self._program, self._data = program, data = split(trace(fn, x)[0])
-        without_repeats(program, data)
+        self._program, self._data = program, data = split_without_repeats(trace(fn, x)[0])
         degrees = degrees_in(program, program.arguments)
         copies, curved = set(program.arguments), set[int]()
         for op in program.ops:

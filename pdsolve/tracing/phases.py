@@ -9,7 +9,7 @@ from jax import lax
 
 from pdsolve.tracing.arrays import PyTree
 from pdsolve.tracing.capture import trace
-from pdsolve.tracing.program import Op, run, split, without_repeats
+from pdsolve.tracing.program import Op, run, split_without_repeats
 
 Held = dict[int, Any]  # what the functions need of one instance, by its slots
 
@@ -30,8 +30,7 @@ class Phases:
             return first, carries, {name: fn(*carries[name]) for name, fn in functions.items()}
 
         jaxpr, structure = trace(whole, types)
-        self._program, data = split(jaxpr)
-        without_repeats(self._program, data)  # or a lane would hold a matrix once for each of its uses
+        self._program, data = split_without_repeats(jaxpr)  # or a lane would hold a matrix for each use
         self._first, self._carries, self._results = structure.unflatten(self._program.results)
         self._shared, ops = self._program.partly(data)
 

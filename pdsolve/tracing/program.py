@@ -38,6 +38,11 @@ class Op(NamedTuple):
     def name(self) -> str:
         return self.primitive.name
 
+    @property
+    def inner_names(self) -> set[str]:
+        """The primitives in its bodies, at every depth."""
+        return {eqn.primitive.name for eqn in equations(tuple(self.params.values()))}
+
     def apply(self, *operands: Any) -> list[Any]:
         return applied(self, *operands)
 
@@ -178,9 +183,9 @@ def split(jaxpr: Any) -> tuple[Program, list[Any]]:
     return program, data
 
 
-def without_repeats(program: Program, data: Sequence[Any]) -> None:
+def split_without_repeats(jaxpr: Any) -> tuple[Program, list[Any]]:
     """Drops each operation that an earlier one has done. Of those with a body, only pure scans count."""
-    seen: dict[Hashable, Any] = {}
+    (program, data), seen = split(jaxpr), dict[Hashable, Any]()
     same = {
         slot: seen.setdefault((program.avals[slot], _value_key(v)), slot)
         for slot, v in program.slots(data).items()
@@ -189,14 +194,14 @@ def without_repeats(program: Program, data: Sequence[Any]) -> None:
     ops = []
     for op in program.ops:
         op = op._replace(inputs=tuple(same.get(slot, slot) for slot in op.inputs))
-        has_body = next(equations(tuple(op.params.values())), None) is not None
-        is_pure = not has_body or (op.name == "scan" and not op.params["jaxpr"].effects)
+        is_pure = not op.inner_names or (op.name == "scan" and not op.params["jaxpr"].effects)
         key = (op.primitive, op.inputs, _op_key(op, program.avals, True)) if is_pure else object()
         earlier = seen.setdefault(key, op)
         if earlier is op:
             ops.append(op)
         same.update(zip(op.outputs, earlier.outputs))
     program.ops, program.results = ops, [same.get(slot, slot) for slot in program.results]
+    return program, data
 
 
 def scan_counts(op: Any, inputs: Sequence[Any], outputs: Sequence[Any]) -> tuple[int, int]:

@@ -240,5 +240,5 @@ def _rounded(path: Linearized, at: Iterate, previous: Point, noise: Array) -> Po
     snapped = form.prox(at.x + short * entries.on_x(limits.net(at.held, at.price)), short)
     kink = form.clip(clip(snapped, *form.regularizer.pieces[:2]))  # the gap's floor can keep x just off it
     snapped = jnp.where(jnp.abs(snapped - kink) < noise, kink, snapped)
-    snapped = snapped if form.is_quadratic else path.local.model.links.restored(snapped)
+    snapped = path.local.model.links.restored(snapped)
     return Point(entries.first_in_domain(snapped, form.project(at.x), previous.x), y[: form.m])

@@ -35,6 +35,11 @@ def _hessian_work(form: StandardForm) -> float:
     return form.n * PROGRAM / 2 * streamed_work(lambda x: (form.objective(x), form.raw_rows(x)), form.x0)
 
 
+def _worthwhile_work(dense: StandardForm) -> float:
+    """The most that sparse factors may take, beside the alternative."""
+    return (dense_work(dense) + _hessian_work(dense)) / 2 if dense.n <= LARGEST_DENSE else MOST_WORK
+
+
 def plan_for(outline: Outline, *, required: bool) -> SparsePlan | None:
     """The plan of sparse factors, if they are `required` or the cheapest."""
     if outline.size < _SMALLEST_SPARSE and not (required or outline.may_grow):
@@ -66,8 +71,7 @@ def _planned(original: StandardForm, required: bool) -> SparsePlan | None:
     conic = ConicForm(original, chains=True)
     has_chains, form = conic.base is not original, conic.form
     dense = ConicForm(original).form if has_chains else form
-    most_work = (dense_work(dense) + _hessian_work(dense)) / 2 if dense.n <= LARGEST_DENSE else MOST_WORK
-    most_work = math.inf if required else most_work
+    most_work = math.inf if required else _worthwhile_work(dense)
     most_entries = min(MOST_ENTRIES, most_work / _PER_ENTRY)
 
     jacobian = entries.jacobian(form.raw_rows, form.x0, most_entries=most_entries)

@@ -92,7 +92,7 @@ def scales_at(local: Local, x: Array) -> Scales:
     """
     form, terms, w = local.form, local.entries.terms, local.values
     unit, links = _units(local), local.model.links
-    if links.states_at is not None and not form.is_quadratic:
+    if links.states_at is not None:
         unit = unit.at[links.states].set(jnp.sqrt(local.jacobian.row_squares(unit**2))[links.rows])
     entry = jnp.sqrt(local.compliance(unit**-2))
     pooled, low = terms.pool(entry, jnp.max), jnp.where(terms.is_general, 0, terms.pieces.low)

@@ -91,7 +91,8 @@ class Model:
         tether: Tether | None = None,
         links: Links = NO_LINKS,
     ) -> None:
-        self.form, self.constants, self.plan, self.tether, self.links = form, constants, plan, tether, links
+        self.form, self.constants, self.plan, self.tether = form, constants, plan, tether
+        self.links = NO_LINKS if form.is_quadratic else links  # only a domain needs them to hold on the way
         self.entries, self.eps = Entries(form), float(jnp.finfo(form.dtype).eps)
 
     def values(self, x: Array) -> Array:

@@ -51,8 +51,7 @@ class Swap(NamedTuple):
 
 def names_in(program: Program) -> set[str]:
     """The primitives at every depth."""
-    inner = (eqn.primitive.name for op in program.ops for eqn in equations(tuple(op.params.values())))
-    return {op.name for op in program.ops}.union(inner)
+    return {name for op in program.ops for name in (op.name, *op.inner_names)}
 
 
 def rule_name(op: Op) -> str:

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from jax import Array
 
 from pdsolve.tracing.arrays import known
-from pdsolve.tracing.capture import equations, trace
+from pdsolve.tracing.capture import trace
 from pdsolve.tracing.program import Op, Program, scan_counts, split
 from pdsolve.tracing.sparsity import indexing
 from pdsolve.tracing.sparsity.graph import NONE, Graph, TooDense
@@ -215,10 +215,6 @@ def _flat(parts: Sequence[np.ndarray]) -> np.ndarray:
     return np.concatenate([np.zeros(0, np.int32), *(part.ravel() for part in parts)])
 
 
-def _names(op: Op) -> list[str]:
-    return [op.name, *(eqn.primitive.name for eqn in equations(tuple(op.params.values())))]
-
-
 def _evaluated(op: Op, operands: Sequence[Value], avals: Sequence[Any]) -> list[np.ndarray | None]:
     """The results, if they are indices or masks that follow from known ones."""
     numbers = [value.numbers for value in operands]
@@ -228,7 +224,7 @@ def _evaluated(op: Op, operands: Sequence[Value], avals: Sequence[Any]) -> list[
         return [None] * len(avals)
     if rule := indexing.MOVES.get(op.name) or indexing.ARITHMETIC.get(op.name):
         results = rule(*numbers, **op.params)
-    elif numbers and not any(name == "while" or "callback" in name for name in _names(op)):
+    elif numbers and not any(name == "while" or "callback" in name for name in {op.name, *op.inner_names}):
         with jax.ensure_compile_time_eval():
             results = op.apply(
                 *(np.asarray(part, value.aval.dtype) for part, value in zip(numbers, operands))

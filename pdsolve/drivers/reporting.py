@@ -24,7 +24,8 @@ _ADVICE = {
         "and state those domains in `bounds`."
     ),
     Status.NONCONVEX: (
-        "The objective and `inequality` must be convex, and the other functions affine. To maximize, negate."
+        "The objective and `inequality` must be convex, and the other functions affine. To maximize, negate. "
+        "If a function is convex only in a part of its domain, state that in `bounds`."
     ),
 }
 

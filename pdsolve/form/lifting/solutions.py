@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pdsolve.form.domains import fenced
 from pdsolve.form.lifting.problem import LiftedProblem
 from pdsolve.model import arguments
 from pdsolve.model.problem import Problem
@@ -19,7 +20,9 @@ _X, _Y = "kinks.x", "kinks.y"  # the new variables and the new rows' multipliers
 
 
 def lifting_of(problem: Problem, lifts: bool) -> "Lifting":
-    return (_Lifted if lifts and any(k.is_lifted for k in problem._kinks.values()) else Lifting)(problem)
+    if lifts and any(k.is_lifted for k in problem._kinks.values()):
+        return _Lifted(problem)
+    return Lifting(fenced(problem) if lifts else problem)
 
 
 def was_lifted(solution: Solution) -> bool:
@@ -48,7 +51,7 @@ class Lifting:
 class _Lifted(Lifting):
     def __init__(self, original: Problem) -> None:
         self.original, self.lifted = original, LiftedProblem(original)
-        self.problem = self.lifted.problem
+        self.problem = fenced(self.lifted.problem)
 
     def _theirs(self, rows: Any) -> list[Any]:
         """The user's multipliers of four kinds and of the bounds."""

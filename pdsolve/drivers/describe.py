@@ -14,6 +14,7 @@ from pdsolve.tracing.structure import Structure
 
 _NAMES = {
     "max": ("maximum", "minimum"),
+    "excess": ("maximum", "minimum"),
     "largest": ("max", "min"),
     "peak": ("max of abs",) * 2,
     "running": ("cummax", "cummin"),

@@ -110,3 +110,25 @@ def test_a_matrix_that_is_symmetric_but_for_rounding_is_not_constrained():
 def test_a_failed_solve_names_the_kink_that_was_left():
     problem = pds.Problem(lambda x: jnp.abs(jnp.exp(x) - 2).sum(), np.zeros(1))
     unsolved(problem, pds.RescaledLALM(), max_steps=24, warning="abs .* test_kinked_solves.py:.* not affine")
+
+
+def test_soft_limits_that_are_far_from_the_start_are_found():
+    """No curvature shows them until they are passed, and fewer end up passed than there are variables."""
+    objective = lambda x, p: 10 * jnp.sum(jax.nn.relu(p["use"] @ x - p["stock"]) ** 2) - p["price"] @ x
+    for seed in range(3):
+        rng = np.random.default_rng(seed)
+        use = rng.exponential(size=(150, 60)) * (rng.random((150, 60)) < 0.2) * 10 ** rng.uniform(-2, 2, 60)
+        data = {"use": use, "stock": rng.uniform(100, 1000, 150), "price": rng.uniform(1, 10, 60)}
+        solution = solved(pds.Problem(objective, np.zeros(60), params=data, bounds=(0, None)))
+        x = cp.Variable(60, nonneg=True)
+        cost = 10 * cp.sum_squares(cp.pos(use @ x - data["stock"])) - data["price"] @ x
+        assert_allclose(solution.objective, cp.Problem(cp.Minimize(cost)).solve("CLARABEL"), rtol=1e-6)
+
+
+def test_a_soft_limit_has_the_derivative_of_its_closed_form():
+    def answer(weight):
+        cost = lambda x: weight * jnp.sum(jax.nn.relu(x - 1) ** 2) + distance_to(TARGET)(x)
+        return pds.solve(pds.Problem(cost, np.zeros(4))).x
+
+    x, slope = jax.jvp(answer, (0.5,), (1.0,))
+    assert_allclose([x, slope], [[2, *TARGET[1:]], [-1, 0, 0, 0]], atol=1e-5)

@@ -54,6 +54,11 @@ KINKED = {
     ),
     "singular values": (lambda x: norm(matrix(x), 2) + norm(matrix(x), "nuc"), ["variable", "penalty"]),
     "scan": (backlog, ["variable", "penalty"]),
+    "soft limits": (
+        lambda x: W @ (jax.nn.relu(A @ x - 1) ** 2 + jnp.minimum(0, A[0] * (A @ x)) ** 2),
+        ["variable"] * 2,
+    ),
+    "cubed hinge": (lambda x: jnp.sum(jnp.maximum(0, A @ x) ** 3), ["bounded variable"]),
     "squared norm": (lambda x: norm(A @ x) ** 2, ["rewritten"]),
     "log det": (lambda x: -jnp.linalg.slogdet(symmetric(x) + 9 * np.eye(3))[1], ["rewritten"]),
 }
@@ -61,7 +66,9 @@ UNTOUCHED = {
     "huber": optax.huber_loss,
     "softplus": lambda u: jnp.maximum(u, 0) + jnp.log1p(jnp.exp(-jnp.abs(u))),
     "cancelling": lambda u: 3 * jax.nn.relu(u) + -3 * jax.nn.relu(-u),
-    "squared hinge": lambda u: jnp.minimum(u, 0) ** 2,
+    "asymmetric square": lambda u: u**2 + jnp.minimum(u, 0) ** 2,
+    "subtracted squared hinge": lambda u: jnp.exp(u + W) - jax.nn.relu(u) ** 2 / 2,
+    "squared hinge of a curve": lambda u: jax.nn.relu(jnp.log(u + 9) - 1) ** 2,
     "guarded log": lambda u: -jnp.log(jnp.where(u > 0, u, 1e-30)) - jnp.log(jnp.maximum(u, 1e-30)),
     "jump": lambda u: jnp.where(u > 0, u + 1, 0),
     "curved argument": lambda u: jnp.abs(u**2 - 9),

@@ -20,6 +20,7 @@ class Kink(NamedTuple):
     kind                        f
     abs, peak                   the magnitude; the largest magnitude
     max, where                  the larger of a pair; the same, if the pieces meet where the choice changes
+    excess                      the larger of a value and zero, where only a power of it is used
     largest, eigen, singular    the sum of the `count` largest entries, eigenvalues or singular values
     running                     the largest so far
     norm, power                 the Euclidean norm; the p-norm for p = `count`
@@ -48,7 +49,7 @@ class Kink(NamedTuple):
         if self.kind in ("norm", "square"):
             return self.form.roots(graph, values)
         u, *others = (jnp.asarray(values[slot]) for slot in self.operands)
-        if self.kind in ("max", "where"):
+        if self.kind in ("excess", "max", "where"):
             parts = [self.bend * u, self.bend * others[0]]
             parts += [self.form * (others[1] - others[2])] if others[1:] else []
             return jnp.stack([jnp.broadcast_to(part, graph.avals[self.slot].shape) for part in parts], -1)

@@ -18,13 +18,14 @@ from pdsolve.tracing.kinks import signs
 from pdsolve.tracing.kinks.finding import Kink, find
 from pdsolve.tracing.kinks.graph import SUSPECTS, Graph, Swap, graph_of, names_in
 from pdsolve.tracing.kinks.limits import limited
-from pdsolve.tracing.kinks.signs import BLOCKED, CURVED, DOWN, NESTED, SHARP, UP, Facts, Use
+from pdsolve.tracing.kinks.signs import BLOCKED, CURVED, DOWN, NESTED, SHARP, UNEVEN, UP, Facts, Use
 from pdsolve.tracing.program import Program
-from pdsolve.tracing.structure import ELEMENTWISE, REARRANGING
+from pdsolve.tracing.structure import ELEMENTWISE, REARRANGING, degree_of
 
 _MONOTONE = {"largest", "max", "running", "where"}
 _EVEN = {"abs", "norm", "peak", "power", "square"}
 _PROBES = 3
+_MOST_DATA = 2**21  # entries of an array; with more, a row for each squared hinge makes the factors too dear
 
 NOT_MONOTONE = "the function is not known to grow with it along convex paths"
 NOT_AFFINE = "its argument is not affine"
@@ -59,13 +60,14 @@ def read(
         gone = [kink for kink in live.values() if kink.role != "smooth" and kink.kind != "square"]
         degrees = facts.degrees({kink.slot: kink.operands if kink.kind == "same" else () for kink in gone})
         stuck = [kinks[slot] for slot, why in reasons.items() if slot in uses and why == NOT_MONOTONE]
-        suspect = set[int]().union(*(_roots(facts, kink) for kink in stuck))
+        suspect = set[int]().union(*(_roots(facts, kink.operands) for kink in stuck))
         objections = {k.slot: _objection(facts, kinks[k.slot], uses[k.slot], degrees, suspect) for k in gone}
         if not any(objections.values()):
             break
         reasons |= {slot: why for slot, why in objections.items() if why}
     left = [kinks[slot]._replace(bend=1, reason=why) for slot, why in reasons.items() if slot in uses]
     placed = {slot: _placed(facts, kink, uses[slot], degrees, homes) for slot, kink in live.items()}
+    placed |= _excesses(facts, live, uses, degrees)
     for slot, home in limited(graph, placed, degrees, graph.results if homes is None else ()).items():
         placed[slot] = placed[slot]._replace(role="set", home=home)
     return tuple(sorted([*left, *placed.values()], key=lambda kink: list(kinks).index(kink.slot)))
@@ -123,11 +125,11 @@ def _objection(facts: Facts, kink: Kink, use: Use, degrees: dict[int, int], susp
         return NOT_AFFINE
     if not signs.allows(use, _bend(kink, use)) or (not kink.bend and CURVED in use):
         return NOT_MONOTONE
-    return MAY_CANCEL if _roots(facts, kink) & suspect else ""
+    return MAY_CANCEL if _roots(facts, kink.operands) & suspect else ""
 
 
-def _roots(facts: Facts, kink: Kink) -> set[int]:
-    """What a kink's operands are entrywise functions of. Adding an array of data makes a new value."""
+def _roots(facts: Facts, slots: Sequence[int]) -> set[int]:
+    """What these are entrywise functions of. Adding an array of data makes a new value."""
 
     def root(slot: int) -> int:
         while (op := facts.graph.maker.get(slot)) and (op.name in ELEMENTWISE or op.name == "link"):
@@ -140,7 +142,7 @@ def _roots(facts: Facts, kink: Kink) -> set[int]:
             slot = moving[0]
         return facts.identity[slot]
 
-    return {root(slot) for slot in kink.operands if slot in facts.moves}
+    return {root(slot) for slot in slots if slot in facts.moves}
 
 
 def _placed(facts: Facts, kink: Kink, use: Use, degrees: dict[int, int], homes: list[str] | None) -> Kink:
@@ -167,6 +169,31 @@ def _placed(facts: Facts, kink: Kink, use: Use, degrees: dict[int, int], homes: 
         homes[leaf] = kink.kind
         return kink._replace(role="regularizer", home=leaf)
     return kink._replace(role="penalty")
+
+
+def _excesses(
+    facts: Facts, live: dict[int, Kink], uses: dict[int, Use], degrees: dict[int, int]
+) -> dict[int, Kink]:
+    """The smooth powers of hinges that get a variable anyway, since no Hessian shows one that is inactive.
+
+    One whose argument is also bent in another way stays: its weight could be negative in a convex whole.
+    """
+    hinges = {slot: kink for slot, kink in live.items() if kink.role == "smooth" and kink.kind == "max"}
+    if not hinges or max(aval.size for aval in facts.graph.avals) > _MOST_DATA:
+        return {}
+    bent, found = set[int](), {}
+    for op in facts.graph.ops:
+        given = [min(degrees.get(slot, 0), 1) for slot in op.inputs]
+        is_other = op.name != "link" and any(degrees.get(s, 0) > 1 and s not in hinges for s in op.outputs)
+        if is_other and degree_of(facts.graph, op, given) > 1:
+            bent |= _roots(facts, [slot for slot in op.inputs if degrees.get(slot) == 1])
+    for slot, kink in hinges.items():
+        u, zero = sorted(kink.operands, key=lambda operand: operand not in facts.moves)
+        is_plain = degrees[u] == 1 and zero not in facts.moves and bent.isdisjoint(_roots(facts, [u]))
+        if is_plain and signs.allows(uses[slot], kink.bend):
+            role = "bounded variable" if UNEVEN in uses[slot] else "variable"
+            found[slot] = kink._replace(kind="excess", operands=(u, zero), role=role)
+    return found
 
 
 def _scaled_copy_of(facts: Facts, slot: int) -> int:

@@ -21,6 +21,7 @@ EITHER = "either"  # through a weight whose sign shows only at run time
 BLOCKED = "blocked"  # through something that is not known to be monotone, or that bends the wrong way
 CURVED, NESTED = "curved", "nested"  # through a smooth function, or through another kink
 SHARP = "sharp"  # not through a square, which would smooth a corner at zero
+UNEVEN = "uneven"  # through a power that is not convex below zero
 Use = frozenset[str]
 
 _MOVING = REARRANGING | COPYING | {"link"}
@@ -132,6 +133,7 @@ class Facts:
                 1 if power < 1 else self.signs[first] if self.signs[first] == 1 or power in (2, 4) else None
             )
             inner = times(through(use, 1 if power >= 1 else -1), side if side in (1, -1) else MIXED)
+            inner = inner if power in (2, 4) else inner | {UNEVEN}
             return dict.fromkeys(moving, inner - {SHARP} if power >= 2 else inner)
         if name in _CONVEX or name in _CONCAVE:
             is_convex = name in _CONVEX or self.is_log_convex(first)

@@ -27,6 +27,7 @@ _NAMES = {
 _FATES = {
     "regularizer": "became a regularizer",
     "penalty": "became a penalty",
+    "twin": "shares the penalty of another with the same corner",
     "set": "became a set",
     "variable": "became a variable with constraints",
     "bounded variable": "became a variable with constraints",

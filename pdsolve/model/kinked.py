@@ -6,13 +6,14 @@ import jax
 
 from pdsolve.tracing.arrays import PyTree
 from pdsolve.tracing.kinks.finding import Kink
+from pdsolve.tracing.kinks.masks import unmasked
 from pdsolve.tracing.kinks.reading import may_have_kinks, read
 from pdsolve.tracing.node import Node
 from pdsolve.tracing.program import Traced, programs
 
 
 class Kinked(Node):
-    """The kinks of one function. Those of a `Sum`, a `Stack` or a `Composite` are found in a `plain` twin."""
+    """The kinks of one function. A `plain` copy shows those of a `Sum` and its kin, and those of masks."""
 
     static_fields = ("kinks",)
 
@@ -32,8 +33,10 @@ def kinks_of(fn: Any, args: tuple[PyTree, ...], homes: list[str] | None) -> Kink
     found = programs(fn)
     if not any(map(may_have_kinks, found)) or any(p.mesh_axes or p.communicates for p in found):
         return None
-    plain = None if isinstance(fn, Traced) else Traced(fn, *args)
+    plain, variables = None if isinstance(fn, Traced) else Traced(fn, *args), len(jax.tree.leaves(args[0]))
+    if restated := unmasked(plain or fn, variables):
+        plain = Traced(restated, *args)
     traced = plain or fn
     inputs = [*traced.captured, *jax.tree.leaves(args)]
-    kinks = read(traced.program, inputs, len(jax.tree.leaves(args[0])), homes)
+    kinks = read(traced.program, inputs, variables, homes)
     return Kinked(kinks, plain) if kinks else None

@@ -132,3 +132,16 @@ def test_a_soft_limit_has_the_derivative_of_its_closed_form():
 
     x, slope = jax.jvp(answer, (0.5,), (1.0,))
     assert_allclose([x, slope], [[2, *TARGET[1:]], [-1, 0, 0, 0]], atol=1e-5)
+
+
+def test_only_the_net_weight_of_kinks_with_one_corner_needs_a_sign():
+    def trading(buy, sell):
+        bill = lambda x: jnp.sum(buy * jnp.maximum(x, 0) + sell * jnp.minimum(x, 0))
+        return pds.Problem(lambda x: distance_to(TARGET)(x) + bill(x), np.zeros(4))
+
+    solve = jax.jit(lambda *prices: pds.solve(trading(*prices)))
+    solution = solve(1.0, 0.25)
+    assert solution.converged
+    assert_allclose(solution.x, [2, -2.25, 0, -0.5], atol=1e-5)
+    assert solve(0.3, 0.1 + 0.2).converged
+    assert solve(0.25, 1.0).status == pds.Status.NONCONVEX

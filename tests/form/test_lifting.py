@@ -58,6 +58,28 @@ KINKED = {
         lambda x: W @ (jax.nn.relu(A @ x - 1) ** 2 + jnp.minimum(0, A[0] * (A @ x)) ** 2),
         ["variable"] * 2,
     ),
+    "weighted soft limits": (
+        lambda x: (W * (v := jax.nn.relu(A @ x))) @ v + jnp.sum((A[0] * jnp.minimum(x, 0)) ** 2),
+        ["variable"] * 2,
+    ),
+    "soft limit written twice": (lambda x: 3 * jax.nn.relu(A @ x) @ jax.nn.relu(A @ x), ["variable"]),
+    "imports and the rest": (lambda x: 2 * W @ (p := jax.nn.relu(x)) + W @ (x - p), ["penalty"]),
+    "buying and selling": (
+        lambda x: 2 * W @ jnp.maximum(A @ x + 1, 0) - W @ jax.nn.relu(-(A @ x) - 1),
+        ["penalty", "twin"],
+    ),
+    "sales and salvage": (
+        lambda x: -jnp.sum(9 * jnp.minimum(x, A) + W * jnp.maximum(x - A, 0)),
+        ["penalty", "twin"],
+    ),
+    "cancelling": (
+        lambda x: jnp.sum((0.1 + 0.2) * jnp.minimum(x, 0) + 0.3 * jax.nn.relu(x)),
+        ["penalty", "twin"],
+    ),
+    "check loss": (lambda x: jnp.sum((W - A @ x) * (0.9 - (A @ x > W))), ["penalty"]),
+    "tariff": (lambda x: jnp.where(x - 0.1 > 0, 2 * W, W) @ (x - 0.1), ["penalty"]),
+    "two masks": (lambda x: jnp.sum(2 * W * x * (x >= 0) + (x < 0) * (x / W)), ["penalty", "twin"]),
+    "floor written twice": (lambda x: jnp.sum(jnp.maximum(x, 1) * jnp.maximum(x, 1)), ["bounded variable"]),
     "cubed hinge": (lambda x: jnp.sum(jnp.maximum(0, A @ x) ** 3), ["bounded variable"]),
     "squared norm": (lambda x: norm(A @ x) ** 2, ["rewritten"]),
     "log det": (lambda x: -jnp.linalg.slogdet(symmetric(x) + 9 * np.eye(3))[1], ["rewritten"]),
@@ -65,7 +87,9 @@ KINKED = {
 UNTOUCHED = {
     "huber": optax.huber_loss,
     "softplus": lambda u: jnp.maximum(u, 0) + jnp.log1p(jnp.exp(-jnp.abs(u))),
-    "cancelling": lambda u: 3 * jax.nn.relu(u) + -3 * jax.nn.relu(-u),
+    "corners apart": lambda u: 3 * jax.nn.relu(u) + -3 * jax.nn.relu(-u - 1),
+    "masks that jump": lambda u: (u > 1) * (u - 0.5) + (u > 0) * (u <= 1) * u**2 / 2,
+    "masks that cancel": lambda u: (u > 0) * u + (u <= 0) * jnp.expm1(u),
     "asymmetric square": lambda u: u**2 + jnp.minimum(u, 0) ** 2,
     "subtracted squared hinge": lambda u: jnp.exp(u + W) - jax.nn.relu(u) ** 2 / 2,
     "squared hinge of a curve": lambda u: jax.nn.relu(jnp.log(u + 9) - 1) ** 2,
@@ -90,7 +114,8 @@ LIMITED = {
 
 
 def roles(problem, function="objective"):
-    return [kink.role for kink in problem._kinks[function].kinks if kink.kind != "same"]
+    kinks = problem._kinks[function].kinks if problem._kinks else ()
+    return [kink.role for kink in kinks if kink.kind != "same"]
 
 
 @pytest.mark.parametrize("name", KINKED)

@@ -36,9 +36,9 @@ class LiftedFunction:
         self.fn, self.graph, self._extra, self.dtype = fn, graph_of(fn.program), problem._extra, problem.dtype
         self.kinks = [kink for kink in kinked.kinks if kink.role not in ("left", "smooth")]
         self.variables = [kink for kink in self.kinks if kink.role.endswith("variable")]
-        self.terms = [kink for kink in self.kinks if kink.role in ("penalty", "regularizer")]
+        self.terms = [kink for kink in self.kinks if kink.role in ("penalty", "regularizer", "twin")]
         self.x0, self.first = problem.x0, self.start(problem.x0)
-        self.weights = self._weigh(partial(self._run, self.x0, _lifted), self.terms)[0] if self.terms else {}
+        self.weights = self._net_weights() if self.terms else {}
         self._matrices = [kink for kink in self.kinks if kink.kind == "logdet"]
         self._may_differ = self._asymmetries() if self._matrices else {}
 
@@ -75,6 +75,16 @@ class LiftedFunction:
         }
         value, pull = jax.vjp(lambda own: fn(self.first | {slot: (v,) for slot, v in own.items()}), zeros)
         return pull(jax.tree.map(jnp.ones_like, value))[0], value
+
+    def _net_weights(self) -> dict[int, Array]:
+        """The terms' weights with their twins'. Where these cancel, rounding must leave none negative."""
+        weights = self._weigh(partial(self._run, self.x0, _lifted), self.terms)[0]
+        for home in {kink.home for kink in self.terms if kink.role == "twin"}:
+            own = [k.slot for k in self.terms if k.slot == home or (k.role == "twin" and k.home == home)]
+            parts = jnp.stack([weights.pop(slot) for slot in own])
+            net, noise = parts.sum(0), 4 * float(jnp.finfo(self.dtype).eps) * jnp.abs(parts).sum(0)
+            weights[home] = jnp.where((net < 0) & (net >= -noise), 0, net)
+        return weights
 
     def _shapes(self, kinks: Sequence[Kink]) -> dict[int, tuple[int, ...]]:
         found = jax.eval_shape(lambda: self.arguments(self.x0, self.first, kinks))
@@ -159,5 +169,5 @@ def _lifted(kink: Kink, u: Array, own: Any) -> Array:
     if kink.role == "rewritten":
         return _exact(kink, u, own)
     # The larger of a pair is the second, and a hinge of their difference.
-    is_hinge = kink.role == "penalty" and kink.kind in ("max", "where")
+    is_hinge = kink.role in ("penalty", "twin") and kink.kind in ("max", "where")
     return sum(own, u[..., 1] if is_hinge else jnp.zeros_like(_exact(kink, u, own)))

@@ -11,7 +11,7 @@ from pdsolve.tracing.kinks.signs import Facts
 from pdsolve.tracing.kinks.squares import square_of, squares
 from pdsolve.tracing.program import Op
 
-_COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
+COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 
 
 class Kink(NamedTuple):
@@ -29,9 +29,9 @@ class Kink(NamedTuple):
     Attributes:
         operands: the slots that u is made of.
         form: how it is made of them.
-        role: what the solver makes of it: "regularizer", "penalty", "set", "variable", "bounded variable"
-            or "rewritten". Otherwise it is "smooth", or "left" for the `reason` given.
-        home: the variable that a regularizer acts on, or the slot of the rows that a set stands for.
+        role: what the solver makes of it: "regularizer", "penalty", "set", "variable", "bounded variable",
+            "twin" or "rewritten". Otherwise it is "smooth", or "left" for the `reason` given.
+        home: the variable that a regularizer acts on, or the slot of a set's rows or of a twin's penalty.
     """
 
     slot: int
@@ -128,7 +128,7 @@ def _ranks(graph: Graph, op: Op, given: _Ranks | None) -> tuple[int, _Ranks] | N
 
 def find(facts: Facts) -> list[Kink]:
     """Every kink, in the order of the program. One may lie inside another's spelling."""
-    graph, ordered, found = facts.graph, dict[int, _Ranks](), []
+    graph, ordered, found = facts.graph, dict[int, _Ranks](), dict[int, Kink]()
     for op in graph.ops:
         if not op.outputs or op.outputs[0] not in facts.moves or not graph.avals[op.outputs[0]].size:
             continue
@@ -142,8 +142,14 @@ def find(facts: Facts) -> list[Kink]:
             ranks = range(ends[op.name], ends[op.name] + 1) if op.name in ends else given.ranks
             kink = given.sum(slot, ranks) if op.name in (*ends, "reduce_sum") else None
         if kink := kink or _plain(facts, op):
-            found.append(kink)
-    return found
+            found[kink.slot] = kink
+    return list((found | _repeated_factors(facts)).values()) if found else []
+
+
+def _repeated_factors(facts: Facts) -> dict[int, Kink]:
+    """Written twice, a square's factor would get two variables, whose product is not convex."""
+    pairs = (sorted(square[0]) for square in map(facts.weighted_square, facts.graph.ops) if square)
+    return {b: Kink(b, "same", (a,)) for a, b in pairs if a != b and b in facts.moves}
 
 
 def _plain(facts: Facts, op: Op) -> Kink | None:
@@ -177,8 +183,8 @@ def _plain(facts: Facts, op: Op) -> Kink | None:
         return Kink(slot, "norm", tuple(form.needs()), form=form)
     if facts.power(op) == 2 and (form := square_of(facts, first)).other != first:
         return Kink(slot, "square", tuple(form.needs()), form=form)
-    if name == "select_n" and inner and inner.name in _COMPARISONS and first in facts.moves:
-        return Kink(slot, "where", (op.inputs[2], op.inputs[1], *inner.inputs), form=_COMPARISONS[inner.name])
+    if name == "select_n" and inner and inner.name in COMPARISONS and first in facts.moves:
+        return Kink(slot, "where", (op.inputs[2], op.inputs[1], *inner.inputs), form=COMPARISONS[inner.name])
     if (
         name == "pow"
         and inner

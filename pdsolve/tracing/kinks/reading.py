@@ -15,10 +15,11 @@ from jax import Array
 
 from pdsolve.tracing.arrays import full_precision, is_traced, probe
 from pdsolve.tracing.kinks import signs
-from pdsolve.tracing.kinks.finding import Kink, find
+from pdsolve.tracing.kinks.finding import COMPARISONS, Kink, find
 from pdsolve.tracing.kinks.graph import SUSPECTS, Graph, Swap, graph_of, names_in
 from pdsolve.tracing.kinks.limits import limited
 from pdsolve.tracing.kinks.signs import BLOCKED, CURVED, DOWN, NESTED, SHARP, UNEVEN, UP, Facts, Use
+from pdsolve.tracing.kinks.twins import twins
 from pdsolve.tracing.program import Program
 from pdsolve.tracing.structure import ELEMENTWISE, REARRANGING, degree_of
 
@@ -35,7 +36,7 @@ NO_MEETING = "its pieces do not meet where the choice changes"
 
 @functools.lru_cache(maxsize=256)
 def may_have_kinks(program: Program) -> bool:
-    return bool(names_in(program) & SUSPECTS)
+    return bool(names_in(program) & SUSPECTS.union(COMPARISONS))
 
 
 def read(
@@ -61,13 +62,18 @@ def read(
         degrees = facts.degrees({kink.slot: kink.operands if kink.kind == "same" else () for kink in gone})
         stuck = [kinks[slot] for slot, why in reasons.items() if slot in uses and why == NOT_MONOTONE]
         suspect = set[int]().union(*(_roots(facts, kink.operands) for kink in stuck))
-        objections = {k.slot: _objection(facts, kinks[k.slot], uses[k.slot], degrees, suspect) for k in gone}
+        pairs = [k for k in gone if homes is not None and k.kind == "max" and _is_added(k, uses, degrees)]
+        merged = twins(facts, pairs, uses)
+        as_used = uses | dict.fromkeys(merged, Use())  # only their net weight needs a sign
+        objections = {
+            k.slot: _objection(facts, kinks[k.slot], as_used[k.slot], degrees, suspect) for k in gone
+        }
         if not any(objections.values()):
             break
         reasons |= {slot: why for slot, why in objections.items() if why}
     left = [kinks[slot]._replace(bend=1, reason=why) for slot, why in reasons.items() if slot in uses]
     placed = {slot: _placed(facts, kink, uses[slot], degrees, homes) for slot, kink in live.items()}
-    placed |= _excesses(facts, live, uses, degrees)
+    placed |= merged | _excesses(facts, live, uses, degrees)
     for slot, home in limited(graph, placed, degrees, graph.results if homes is None else ()).items():
         placed[slot] = placed[slot]._replace(role="set", home=home)
     return tuple(sorted([*left, *placed.values()], key=lambda kink: list(kinks).index(kink.slot)))
@@ -115,6 +121,12 @@ def _as_used(facts: Facts, kink: Kink, use: Use) -> Kink:
     has_zero = kink.kind in ("max", "where") and 0 in map(facts.signs.get, kink.operands[:2])
     is_smooth = (kink.kind == "abs" or has_zero) and SHARP not in use
     return kink._replace(bend=_bend(kink, use), role="smooth" if is_smooth else kink.role)
+
+
+def _is_added(pair: Kink, uses: dict[int, Use], degrees: dict[int, int]) -> bool:
+    """Whether its pieces are affine, and the function only weighs it."""
+    is_affine = all(degrees.get(slot, 0) <= 1 for slot in pair.operands)
+    return is_affine and not uses[pair.slot] & {BLOCKED, CURVED, NESTED}
 
 
 def _objection(facts: Facts, kink: Kink, use: Use, degrees: dict[int, int], suspect: set[int]) -> str:
@@ -184,8 +196,8 @@ def _excesses(
     bent, found = set[int](), {}
     for op in facts.graph.ops:
         given = [min(degrees.get(slot, 0), 1) for slot in op.inputs]
-        is_other = op.name != "link" and any(degrees.get(s, 0) > 1 and s not in hinges for s in op.outputs)
-        if is_other and degree_of(facts.graph, op, given) > 1:
+        is_other = any(degrees.get(s, 0) > 1 and s in uses and s not in hinges for s in op.outputs)
+        if is_other and op.name != "link" and degree_of(facts.graph, op, given) > 1:
             bent |= _roots(facts, [slot for slot in op.inputs if degrees.get(slot) == 1])
     for slot, kink in hinges.items():
         u, zero = sorted(kink.operands, key=lambda operand: operand not in facts.moves)

@@ -1,7 +1,8 @@
 """What is known of the signs of a graph's values, and of how its results follow each of them."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -27,6 +28,8 @@ Use = frozenset[str]
 _MOVING = REARRANGING | COPYING | {"link"}
 _RESHAPING = {"broadcast_in_dim", "convert_element_type", "link", "reshape", "squeeze", "transpose"}
 _MAXIMA = {"cummax", "cummin", "max", "min", "reduce_max", "reduce_min"}
+_TERMS = {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}
+_MOST_OPENED = 16  # sums; after a loop in Python, each would be as long as the program
 _CONVEX, _CONCAVE = {"exp", "exp2", "expm1", "logaddexp", "_logaddexp"}, {"log", "log1p", "sqrt"}
 
 
@@ -44,6 +47,9 @@ class Facts:
         for op in graph.ops:
             key = op.name, str(op.params), tuple(self.identity.get(slot, object()) for slot in op.inputs)
             self.identity |= {slot: self._name((key, k), slot) for k, slot in enumerate(op.outputs)}
+            if op.name == "link":  # a call passes a value on, but a loop makes another of it
+                is_call = len({graph.turns[slot] for slot in op.inputs + op.outputs}) == 1
+                self.identity[op.outputs[0]] = self.identity[op.inputs[0]] if is_call else op.outputs[0]
         while True:  # a loop's carry starts with the sign of its first value
             before = dict(self.signs)
             for op in graph.ops:
@@ -61,6 +67,19 @@ class Facts:
             slot = op.inputs[0]
         value = self._data.get(slot)
         return value.item() if value is not None and value.size == 1 and value.dtype.kind in "iuf" else None
+
+    def terms(self, slots: Sequence[int], weights: Sequence[int]) -> dict[int, int]:
+        """Their weighted sum, as multiples of slots that are no sums, so that its spellings compare equal."""
+        found, maker, opened = Counter[int](), self.graph.maker, 0
+        while True:
+            for slot, weight in zip(slots, weights):
+                found[self.identity[slot]] += weight
+            last = max((slot for slot in found if slot in maker and maker[slot].name in _TERMS), default=None)
+            if last is None or opened >= _MOST_OPENED:
+                return {slot: weight for slot, weight in found.items() if weight and self.number(slot) != 0}
+            op, factor = maker[last], found.pop(last)
+            slots, weights = op.inputs, [factor * sign for sign in _TERMS[op.name]]
+            opened += op.name != "neg"
 
     def degrees(self, needs: Mapping[int, Sequence[int]]) -> dict[int, int]:
         """Of each slot, if those in `needs` were variables, or copies of the slot named there."""
@@ -122,12 +141,43 @@ class Facts:
         )
         return op.name == "exp" or (is_sum and op.name != "link" and all(map(self.is_log_convex, op.inputs)))
 
+    def multiplies_entries(self, op: Op) -> bool:
+        """Whether it is a product entry by entry, or the sum of one over two vectors."""
+        inputs, outputs = self.graph.types(op)
+        return op.name == "mul" or (op.name == "dot_general" and inputs[0].ndim == 1 and not outputs[0].ndim)
+
+    def scalings(self, slot: int) -> Iterator[tuple[Op, int]]:
+        """The products with constants that lead to a slot, the last first, each with its other factor."""
+        while (op := self.graph.maker.get(slot)) and op.name in ("mul", "div"):
+            moving = [inner for inner in op.inputs if inner in self.moves]
+            if len(moving) != 1 or (op.name == "div" and moving[0] != op.inputs[0]):
+                return
+            yield op, (slot := moving[0])
+
+    def weighted_square(self, op: Op) -> tuple[list[int], Sign] | None:
+        """For `w * v * v`, `(w * v) ** 2` and the like: the slots of v, and the sign of the weight."""
+        factors = (
+            op.inputs[:1] * 2 if self.power(op) == 2 else op.inputs if self.multiplies_entries(op) else ()
+        )
+        bases, signs = list(factors), list[Sign]([1])
+        for index, factor in enumerate(factors):
+            for scaling, bases[index] in self.scalings(factor):
+                signs += [self.signs[slot] for slot in scaling.inputs if slot not in self.moves]
+        if len({self.identity[slot] for slot in bases}) != 1:
+            return None
+        is_square = len({self.identity[slot] for slot in factors}) == 1
+        return bases, 1 if is_square else functools.reduce(_times, signs)
+
     def uses(self, op: Op, use: Use) -> dict[int, Use]:
         """How the results follow the inputs that move, if they follow the output by `use`."""
         moving, name = [slot for slot in op.inputs if slot in self.moves], rule_name(op)
         first, power = op.inputs[0], self.power(op)
         if name == "stop_gradient":
             return {}
+        if factors := self.weighted_square(op):
+            bases, weight = factors
+            side = self.signs[bases[0]] if self.signs[bases[0]] in (1, -1) else MIXED
+            return dict.fromkeys(bases, times(through(times(use, weight), 1), side) - {SHARP})
         if power and power > 0 and set(moving) <= {first, *op.inputs[: 2 * (name == "mul")]}:
             side = (
                 1 if power < 1 else self.signs[first] if self.signs[first] == 1 or power in (2, 4) else None

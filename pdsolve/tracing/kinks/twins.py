@@ -1,0 +1,30 @@
+"""Finds maxima and minima that have their corners in the same place.
+
+Each is a straight part and a multiple of one hinge. So `buy * maximum(g, 0) + sell * minimum(g, 0)` is convex
+if the net weight of that hinge is positive, although one of its terms is concave.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Mapping
+
+from pdsolve.tracing.kinks.finding import Kink
+from pdsolve.tracing.kinks.signs import DOWN, EITHER, UP, Facts, Use, times
+
+
+def twins(facts: Facts, kinks: Iterable[Kink], uses: Mapping[int, Use]) -> dict[int, Kink]:
+    """Those whose weights may differ in sign, turned one way. The first is the penalty of them all."""
+    groups, sides = defaultdict[Hashable, list[Kink]](list), {}
+    for kink in kinks:
+        if terms := facts.terms(kink.operands, (kink.bend, -kink.bend)):
+            sides[kink.slot] = side = 1 if terms[min(terms)] > 0 else -1
+            corner = frozenset((slot, side * weight) for slot, weight in terms.items())
+            groups[corner, facts.graph.avals[kink.slot].shape].append(kink)
+    found = {}
+    for first, *others in groups.values():
+        ways = {way for kink in (first, *others) for way in times(uses[kink.slot], kink.bend)}
+        if EITHER in ways or {UP, DOWN} <= ways:
+            found[first.slot] = first._replace(role="penalty")
+            for kink in others:
+                turned = kink.operands[:: sides[kink.slot] * sides[first.slot]]
+                found[kink.slot] = kink._replace(operands=turned, role="twin", home=first.slot)
+    return found

@@ -91,6 +91,7 @@ UNTOUCHED = {
     "masks that jump": lambda u: (u > 1) * (u - 0.5) + (u > 0) * (u <= 1) * u**2 / 2,
     "masks that cancel": lambda u: (u > 0) * u + (u <= 0) * jnp.expm1(u),
     "asymmetric square": lambda u: u**2 + jnp.minimum(u, 0) ** 2,
+    "smoothed hinge": lambda u: jax.nn.relu(u) ** 2 - jax.nn.relu(u - W) ** 2,
     "subtracted squared hinge": lambda u: jnp.exp(u + W) - jax.nn.relu(u) ** 2 / 2,
     "squared hinge of a curve": lambda u: jax.nn.relu(jnp.log(u + 9) - 1) ** 2,
     "guarded log": lambda u: -jnp.log(jnp.where(u > 0, u, 1e-30)) - jnp.log(jnp.maximum(u, 1e-30)),
@@ -159,6 +160,11 @@ def test_a_long_loop_in_python_is_read():
 def test_what_lifting_would_break_is_left(name):
     problem = pds.Problem(lambda x: UNTOUCHED[name](A @ x).sum(), np.ones(6))
     assert set(roles(problem)) <= {"left", "smooth"}
+
+
+def test_squared_hinges_whose_weights_are_not_known_stay_smooth():
+    spline = lambda x, steps: jnp.sum(jax.nn.relu(x[:, None] - np.arange(2)) ** 2 @ steps)
+    assert roles(pds.Problem(spline, np.ones(6), params=np.array([1, -0.5]))) == ["smooth"]
 
 
 def test_the_description_names_each_kink_and_compiles_nothing(compilations):

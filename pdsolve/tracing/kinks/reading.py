@@ -18,7 +18,7 @@ from pdsolve.tracing.kinks import signs
 from pdsolve.tracing.kinks.finding import COMPARISONS, Kink, find
 from pdsolve.tracing.kinks.graph import SUSPECTS, Graph, Swap, graph_of, names_in
 from pdsolve.tracing.kinks.limits import limited
-from pdsolve.tracing.kinks.signs import BLOCKED, CURVED, DOWN, NESTED, SHARP, UNEVEN, UP, Facts, Use
+from pdsolve.tracing.kinks.signs import BLOCKED, CURVED, DOWN, EITHER, NESTED, SHARP, UNEVEN, UP, Facts, Use
 from pdsolve.tracing.kinks.twins import twins
 from pdsolve.tracing.program import Program
 from pdsolve.tracing.structure import ELEMENTWISE, REARRANGING, degree_of
@@ -188,10 +188,14 @@ def _excesses(
 ) -> dict[int, Kink]:
     """The smooth powers of hinges that get a variable anyway, since no Hessian shows one that is inactive.
 
-    One whose argument is also bent in another way stays: its weight could be negative in a convex whole.
+    A convex whole may have concave parts, as in `relu(u)**2 - relu(u - 1)**2`, and would not stay convex. So
+    none gets one if any may be subtracted, nor does one whose argument is also bent in another way.
     """
     hinges = {slot: kink for slot, kink in live.items() if kink.role == "smooth" and kink.kind == "max"}
-    if not hinges or max(aval.size for aval in facts.graph.avals) > _MOST_DATA:
+    are_added = all(
+        signs.allows(uses[slot], k.bend) and EITHER not in uses[slot] for slot, k in hinges.items()
+    )
+    if not (hinges and are_added) or max(aval.size for aval in facts.graph.avals) > _MOST_DATA:
         return {}
     bent, found = set[int](), {}
     for op in facts.graph.ops:
@@ -201,8 +205,7 @@ def _excesses(
             bent |= _roots(facts, [slot for slot in op.inputs if degrees.get(slot) == 1])
     for slot, kink in hinges.items():
         u, zero = sorted(kink.operands, key=lambda operand: operand not in facts.moves)
-        is_plain = degrees[u] == 1 and zero not in facts.moves and bent.isdisjoint(_roots(facts, [u]))
-        if is_plain and signs.allows(uses[slot], kink.bend):
+        if degrees[u] == 1 and zero not in facts.moves and bent.isdisjoint(_roots(facts, [u])):
             role = "bounded variable" if UNEVEN in uses[slot] else "variable"
             found[slot] = kink._replace(kind="excess", operands=(u, zero), role=role)
     return found

@@ -232,4 +232,4 @@ def allows(use: Use, bend: int) -> bool:
 def through(use: Use, bend: int, way: str = CURVED) -> Use:
     """The use of the argument of an increasing function that is convex (1) or concave (-1)."""
     direction = (UP if bend > 0 else DOWN) if allows(use, bend) else BLOCKED
-    return frozenset({direction, way, SHARP}) | (use & {CURVED, NESTED})
+    return frozenset({direction, way, SHARP}) | (use & {CURVED, EITHER, NESTED})

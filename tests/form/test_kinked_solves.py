@@ -112,16 +112,19 @@ def test_a_failed_solve_names_the_kink_that_was_left():
     unsolved(problem, pds.RescaledLALM(), max_steps=24, warning="abs .* test_kinked_solves.py:.* not affine")
 
 
+def production(seed):
+    rng = np.random.default_rng(seed)
+    use = rng.exponential(size=(150, 60)) * (rng.random((150, 60)) < 0.2) * 10 ** rng.uniform(-2, 2, 60)
+    return {"use": use, "stock": rng.uniform(100, 1000, 150), "price": rng.uniform(1, 10, 60)}
+
+
 def test_soft_limits_that_are_far_from_the_start_are_found():
     """No curvature shows them until they are passed, and fewer end up passed than there are variables."""
     objective = lambda x, p: 10 * jnp.sum(jax.nn.relu(p["use"] @ x - p["stock"]) ** 2) - p["price"] @ x
-    for seed in range(3):
-        rng = np.random.default_rng(seed)
-        use = rng.exponential(size=(150, 60)) * (rng.random((150, 60)) < 0.2) * 10 ** rng.uniform(-2, 2, 60)
-        data = {"use": use, "stock": rng.uniform(100, 1000, 150), "price": rng.uniform(1, 10, 60)}
+    for data in map(production, range(3)):
         solution = solved(pds.Problem(objective, np.zeros(60), params=data, bounds=(0, None)))
         x = cp.Variable(60, nonneg=True)
-        cost = 10 * cp.sum_squares(cp.pos(use @ x - data["stock"])) - data["price"] @ x
+        cost = 10 * cp.sum_squares(cp.pos(data["use"] @ x - data["stock"])) - data["price"] @ x
         assert_allclose(solution.objective, cp.Problem(cp.Minimize(cost)).solve("CLARABEL"), rtol=1e-6)
 
 
@@ -145,3 +148,15 @@ def test_only_the_net_weight_of_kinks_with_one_corner_needs_a_sign():
     assert_allclose(solution.x, [2, -2.25, 0, -0.5], atol=1e-5)
     assert solve(0.3, 0.1 + 0.2).converged
     assert solve(0.25, 1.0).status == pds.Status.NONCONVEX
+
+
+def test_a_limit_on_the_norm_of_excesses_is_met():
+    """Most excesses are zero, where a bound on their variables would be degenerate."""
+    rows = lambda x, p: jnp.linalg.norm(jax.nn.relu(p["use"] @ x - p["stock"]) / p["stock"]) - 0.2
+    profit = lambda x, p: -p["price"] @ x
+    for data in map(production, range(3)):
+        solution = solved(pds.Problem(profit, np.zeros(60), params=data, bounds=(0, None), inequality=rows))
+        x = cp.Variable(60, nonneg=True)
+        limit = cp.norm(cp.pos(data["use"] @ x / data["stock"] - 1)) <= 0.2
+        expected = cp.Problem(cp.Minimize(profit(x, data)), [limit]).solve("CLARABEL")
+        assert_allclose(solution.objective, expected, rtol=1e-5)

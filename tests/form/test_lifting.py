@@ -80,6 +80,8 @@ KINKED = {
     "tariff": (lambda x: jnp.where(x - 0.1 > 0, 2 * W, W) @ (x - 0.1), ["penalty"]),
     "two masks": (lambda x: jnp.sum(2 * W * x * (x >= 0) + (x < 0) * (x / W)), ["penalty", "twin"]),
     "floor written twice": (lambda x: jnp.sum(jnp.maximum(x, 1) * jnp.maximum(x, 1)), ["bounded variable"]),
+    "squared sum of hinges": (lambda x: (W @ jax.nn.relu(A @ x)) ** 2, ["bounded variable"]),
+    "norm of shortfalls": (lambda x: norm(jnp.minimum(A @ x, 0) / A[0]), ["variable", "penalty"]),
     "cubed hinge": (lambda x: jnp.sum(jnp.maximum(0, A @ x) ** 3), ["bounded variable"]),
     "squared norm": (lambda x: norm(A @ x) ** 2, ["rewritten"]),
     "log det": (lambda x: -jnp.linalg.slogdet(symmetric(x) + 9 * np.eye(3))[1], ["rewritten"]),
@@ -162,9 +164,18 @@ def test_what_lifting_would_break_is_left(name):
     assert set(roles(problem)) <= {"left", "smooth"}
 
 
-def test_squared_hinges_whose_weights_are_not_known_stay_smooth():
-    spline = lambda x, steps: jnp.sum(jax.nn.relu(x[:, None] - np.arange(2)) ** 2 @ steps)
-    assert roles(pds.Problem(spline, np.ones(6), params=np.array([1, -0.5]))) == ["smooth"]
+@pytest.mark.parametrize(
+    ("cost", "expected"),
+    [
+        (lambda x, w: w[0] * jax.nn.relu(x) ** 2 + w[1] * jax.nn.relu(A @ x) ** 2, {"variable"}),
+        (lambda x, w: w[0] * jax.nn.relu(x) ** 2 + w[1] * jax.nn.relu(x - W) ** 2, {"smooth"}),
+        (lambda x, w: w[0] * (A @ x) ** 2 + w[1] * jax.nn.relu(x) ** 2, {"smooth"}),
+        (lambda x, w: jax.nn.relu(x[:, None] - np.arange(2)) ** 2 @ w, {"smooth"}),
+    ],
+    ids=["apart", "shifted", "beside a square", "spline"],
+)
+def test_squared_hinges_stay_smooth_if_a_weight_could_be_negative_in_a_convex_whole(cost, expected):
+    assert set(roles(pds.Problem(lambda x, w: cost(x, w).sum(), np.ones(6), params=np.ones(2)))) == expected
 
 
 def test_the_description_names_each_kink_and_compiles_nothing(compilations):

@@ -99,7 +99,7 @@ EPIGRAPHS = {
     "peak": Epigraph(lambda u, _: jnp.abs(u).max(-1), lambda u, _, t: _largest(u, 1, t) + _largest(-u, 1, t)),
     "max": _PAIR,
     "where": _PAIR,
-    # Under a power, a negative t gains nothing. A row that said so would be degenerate wherever it held.
+    # In a power or a norm, a negative t gains nothing. A row that said so would be degenerate where it held.
     "excess": Epigraph(_PAIR.value, lambda u, _, t: [(u[..., 0] - t, None)]),
     "largest": Epigraph(_top, _largest, _largest_helpers),
     "running": Epigraph(

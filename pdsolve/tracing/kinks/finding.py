@@ -20,7 +20,7 @@ class Kink(NamedTuple):
     kind                        f
     abs, peak                   the magnitude; the largest magnitude
     max, where                  the larger of a pair; the same, if the pieces meet where the choice changes
-    excess                      the larger of a value and zero, where only a power of it is used
+    excess                      the larger of a value and zero, where only a power or a norm of it is used
     largest, eigen, singular    the sum of the `count` largest entries, eigenvalues or singular values
     running                     the largest so far
     norm, power                 the Euclidean norm; the p-norm for p = `count`

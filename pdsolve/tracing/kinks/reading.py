@@ -17,16 +17,17 @@ from pdsolve.tracing.arrays import full_precision, is_traced, probe
 from pdsolve.tracing.kinks import signs
 from pdsolve.tracing.kinks.finding import COMPARISONS, Kink, find
 from pdsolve.tracing.kinks.graph import SUSPECTS, Graph, Swap, graph_of, names_in
+from pdsolve.tracing.kinks.hinges import as_excess, is_hinge, soft_limits
 from pdsolve.tracing.kinks.limits import limited
-from pdsolve.tracing.kinks.signs import BLOCKED, CURVED, DOWN, EITHER, NESTED, SHARP, UNEVEN, UP, Facts, Use
+from pdsolve.tracing.kinks.signs import BLOCKED, CURVED, DOWN, NESTED, NORMED, SHARP, UP, Facts, Use
 from pdsolve.tracing.kinks.twins import twins
 from pdsolve.tracing.program import Program
-from pdsolve.tracing.structure import ELEMENTWISE, REARRANGING, degree_of
+from pdsolve.tracing.structure import REARRANGING
 
 _MONOTONE = {"largest", "max", "running", "where"}
-_EVEN = {"abs", "norm", "peak", "power", "square"}
+_ROUND = {"norm", "power", "square"}
+_EVEN = _ROUND | {"abs", "peak"}
 _PROBES = 3
-_MOST_DATA = 2**21  # entries of an array; with more, a row for each squared hinge makes the factors too dear
 
 NOT_MONOTONE = "the function is not known to grow with it along convex paths"
 NOT_AFFINE = "its argument is not affine"
@@ -61,7 +62,7 @@ def read(
         gone = [kink for kink in live.values() if kink.role != "smooth" and kink.kind != "square"]
         degrees = facts.degrees({kink.slot: kink.operands if kink.kind == "same" else () for kink in gone})
         stuck = [kinks[slot] for slot, why in reasons.items() if slot in uses and why == NOT_MONOTONE]
-        suspect = set[int]().union(*(_roots(facts, kink.operands) for kink in stuck))
+        suspect = set[int]().union(*(facts.roots(kink.operands) for kink in stuck))
         pairs = [k for k in gone if homes is not None and k.kind == "max" and _is_added(k, uses, degrees)]
         merged = twins(facts, pairs, uses)
         as_used = uses | dict.fromkeys(merged, Use())  # only their net weight needs a sign
@@ -73,7 +74,7 @@ def read(
         reasons |= {slot: why for slot, why in objections.items() if why}
     left = [kinks[slot]._replace(bend=1, reason=why) for slot, why in reasons.items() if slot in uses]
     placed = {slot: _placed(facts, kink, uses[slot], degrees, homes) for slot, kink in live.items()}
-    placed |= merged | _excesses(facts, live, uses, degrees)
+    placed |= merged | soft_limits(facts, live, uses, degrees)
     for slot, home in limited(graph, placed, degrees, graph.results if homes is None else ()).items():
         placed[slot] = placed[slot]._replace(role="set", home=home)
     return tuple(sorted([*left, *placed.values()], key=lambda kink: list(kinks).index(kink.slot)))
@@ -105,11 +106,10 @@ def _inside(facts: Facts, kink: Kink, use: Use) -> dict[int, Use]:
     if kink.kind in _MONOTONE:
         sign = kink.form[1] if kink.kind == "largest" else 1
         return dict.fromkeys(kink.operands[:2], signs.times(inner, sign))
-    is_signed = lambda slot: kink.kind in _EVEN and facts.signs[slot] in (1, -1)
-    return {
-        slot: signs.times(inner, facts.signs[slot]) if is_signed(slot) else inner | {BLOCKED}
-        for slot in kink.operands
-    }
+    if kink.kind not in _EVEN:
+        return dict.fromkeys(kink.operands, inner | {BLOCKED})
+    inner = inner - {SHARP} | {NORMED} if kink.kind in _ROUND else inner
+    return {base: signs.times(inner, facts.side(base)) for base in map(facts.unscaled, kink.operands)}
 
 
 def _bend(kink: Kink, use: Use) -> int:
@@ -118,8 +118,7 @@ def _bend(kink: Kink, use: Use) -> int:
 
 
 def _as_used(facts: Facts, kink: Kink, use: Use) -> Kink:
-    has_zero = kink.kind in ("max", "where") and 0 in map(facts.signs.get, kink.operands[:2])
-    is_smooth = (kink.kind == "abs" or has_zero) and SHARP not in use
+    is_smooth = (kink.kind == "abs" or is_hinge(facts, kink)) and not use & {NORMED, SHARP}
     return kink._replace(bend=_bend(kink, use), role="smooth" if is_smooth else kink.role)
 
 
@@ -137,30 +136,15 @@ def _objection(facts: Facts, kink: Kink, use: Use, degrees: dict[int, int], susp
         return NOT_AFFINE
     if not signs.allows(use, _bend(kink, use)) or (not kink.bend and CURVED in use):
         return NOT_MONOTONE
-    return MAY_CANCEL if _roots(facts, kink.operands) & suspect else ""
-
-
-def _roots(facts: Facts, slots: Sequence[int]) -> set[int]:
-    """What these are entrywise functions of. Adding an array of data makes a new value."""
-
-    def root(slot: int) -> int:
-        while (op := facts.graph.maker.get(slot)) and (op.name in ELEMENTWISE or op.name == "link"):
-            moving = [s for s in op.inputs if s in facts.moves]
-            is_shifted = op.name in ("add", "sub") and any(
-                facts.graph.avals[s].size > 1 for s in op.inputs if s not in moving
-            )
-            if len(moving) != 1 or is_shifted or (op.name == "link" and len(op.inputs) > 1):
-                break
-            slot = moving[0]
-        return facts.identity[slot]
-
-    return {root(slot) for slot in slots if slot in facts.moves}
+    return MAY_CANCEL if facts.roots(kink.operands) & suspect else ""
 
 
 def _placed(facts: Facts, kink: Kink, use: Use, degrees: dict[int, int], homes: list[str] | None) -> Kink:
     """A kink that the objective merely adds needs no new variable."""
     if kink.role == "smooth" or kink.kind in ("logdet", "same", "square"):
         return kink if kink.role == "smooth" else kink._replace(role="rewritten")
+    if kink.kind == "max" and is_hinge(facts, kink) and SHARP not in use:
+        return as_excess(facts, kink, use)
     shape = facts.graph.avals[kink.operands[0]].shape
     is_nuclear = kink.kind == "singular" and kink.bend == 1 and kink.count == min(shape[-2:])
     is_pair = kink.kind in ("max", "where") and all(degrees.get(s, 0) <= 1 for s in kink.operands[:2])
@@ -181,34 +165,6 @@ def _placed(facts: Facts, kink: Kink, use: Use, degrees: dict[int, int], homes: 
         homes[leaf] = kink.kind
         return kink._replace(role="regularizer", home=leaf)
     return kink._replace(role="penalty")
-
-
-def _excesses(
-    facts: Facts, live: dict[int, Kink], uses: dict[int, Use], degrees: dict[int, int]
-) -> dict[int, Kink]:
-    """The smooth powers of hinges that get a variable anyway, since no Hessian shows one that is inactive.
-
-    A convex whole may have concave parts, as in `relu(u)**2 - relu(u - 1)**2`, and would not stay convex. So
-    none gets one if any may be subtracted, nor does one whose argument is also bent in another way.
-    """
-    hinges = {slot: kink for slot, kink in live.items() if kink.role == "smooth" and kink.kind == "max"}
-    are_added = all(
-        signs.allows(uses[slot], k.bend) and EITHER not in uses[slot] for slot, k in hinges.items()
-    )
-    if not (hinges and are_added) or max(aval.size for aval in facts.graph.avals) > _MOST_DATA:
-        return {}
-    bent, found = set[int](), {}
-    for op in facts.graph.ops:
-        given = [min(degrees.get(slot, 0), 1) for slot in op.inputs]
-        is_other = any(degrees.get(s, 0) > 1 and s in uses and s not in hinges for s in op.outputs)
-        if is_other and op.name != "link" and degree_of(facts.graph, op, given) > 1:
-            bent |= _roots(facts, [slot for slot in op.inputs if degrees.get(slot) == 1])
-    for slot, kink in hinges.items():
-        u, zero = sorted(kink.operands, key=lambda operand: operand not in facts.moves)
-        if degrees[u] == 1 and zero not in facts.moves and bent.isdisjoint(_roots(facts, [u])):
-            role = "bounded variable" if UNEVEN in uses[slot] else "variable"
-            found[slot] = kink._replace(kind="excess", operands=(u, zero), role=role)
-    return found
 
 
 def _scaled_copy_of(facts: Facts, slot: int) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 from pdsolve.tracing.arrays import known
 from pdsolve.tracing.kinks.graph import Graph, rule_name
 from pdsolve.tracing.program import Op
-from pdsolve.tracing.structure import BILINEAR, COPYING, REARRANGING, SUMMING, degree_of
+from pdsolve.tracing.structure import BILINEAR, COPYING, ELEMENTWISE, REARRANGING, SUMMING, degree_of
 
 Sign = int | None  # 1 for no negative entry, -1, 0, MIXED for data known to have both, or None
 MIXED = 2
@@ -21,7 +21,8 @@ UP, DOWN = "up", "down"
 EITHER = "either"  # through a weight whose sign shows only at run time
 BLOCKED = "blocked"  # through something that is not known to be monotone, or that bends the wrong way
 CURVED, NESTED = "curved", "nested"  # through a smooth function, or through another kink
-SHARP = "sharp"  # not through a square, which would smooth a corner at zero
+SHARP = "sharp"  # through neither a square, which would smooth a corner at zero, nor a norm
+NORMED = "normed"  # as an entry of a p-norm, for a finite p above 1
 UNEVEN = "uneven"  # through a power that is not convex below zero
 Use = frozenset[str]
 
@@ -80,6 +81,26 @@ class Facts:
             op, factor = maker[last], found.pop(last)
             slots, weights = op.inputs, [factor * sign for sign in _TERMS[op.name]]
             opened += op.name != "neg"
+
+    def root(self, slot: int, *, with_shifts: bool = False) -> int:
+        """What it is an entrywise function of. Adding an array of data makes a new value, unless told."""
+        while op := self.graph.maker.get(slot):
+            moving = [inner for inner in op.inputs if inner in self.moves]
+            is_copy = op.name == "link" and len(op.inputs) == 1
+            is_shifted = op.name in ("add", "sub") and any(
+                self.graph.avals[inner].size > 1 for inner in op.inputs if inner not in moving
+            )
+            if (
+                len(moving) != 1
+                or not (is_copy or op.name in ELEMENTWISE)
+                or (is_shifted and not with_shifts)
+            ):
+                break
+            slot = moving[0]
+        return self.identity[slot]
+
+    def roots(self, slots: Sequence[int]) -> set[int]:
+        return {self.root(slot) for slot in slots if slot in self.moves}
 
     def degrees(self, needs: Mapping[int, Sequence[int]]) -> dict[int, int]:
         """Of each slot, if those in `needs` were variables, or copies of the slot named there."""
@@ -154,6 +175,13 @@ class Facts:
                 return
             yield op, (slot := moving[0])
 
+    def unscaled(self, slot: int) -> int:
+        return [slot, *(inner for _, inner in self.scalings(slot))][-1]
+
+    def side(self, slot: int) -> Sign:
+        """The sign of the slope of an even convex function there."""
+        return self.signs[slot] if self.signs[slot] in (1, -1) else MIXED
+
     def weighted_square(self, op: Op) -> tuple[list[int], Sign] | None:
         """For `w * v * v`, `(w * v) ** 2` and the like: the slots of v, and the sign of the weight."""
         factors = (
@@ -176,19 +204,17 @@ class Facts:
             return {}
         if factors := self.weighted_square(op):
             bases, weight = factors
-            side = self.signs[bases[0]] if self.signs[bases[0]] in (1, -1) else MIXED
-            return dict.fromkeys(bases, times(through(times(use, weight), 1), side) - {SHARP})
-        if power and power > 0 and set(moving) <= {first, *op.inputs[: 2 * (name == "mul")]}:
-            side = (
-                1 if power < 1 else self.signs[first] if self.signs[first] == 1 or power in (2, 4) else None
-            )
-            inner = times(through(use, 1 if power >= 1 else -1), side if side in (1, -1) else MIXED)
-            inner = inner if power in (2, 4) else inner | {UNEVEN}
+            return dict.fromkeys(bases, times(through(times(use, weight), 1), self.side(bases[0])) - {SHARP})
+        if power and power > 0 and set(moving) <= {first}:
+            side = 1 if power < 1 or self.signs[first] == 1 else self.side(first) if power == 4 else MIXED
+            inner = times(through(use, 1 if power >= 1 else -1), side)
+            inner = inner if power == 4 else inner | {UNEVEN}
             return dict.fromkeys(moving, inner - {SHARP} if power >= 2 else inner)
         if name in _CONVEX or name in _CONCAVE:
             is_convex = name in _CONVEX or self.is_log_convex(first)
             return dict.fromkeys(moving, through(use, 1 if is_convex else -1))
         if len(moving) == 1 and (name in BILINEAR or (name == "div" and first in moving)):
+            use = use if name in ("div", "mul") else use | {SHARP}
             return {moving[0]: times(use, *(self.signs[slot] for slot in op.inputs if slot not in moving))}
         if name == "neg" or (name == "abs" and self.signs[first] == 1):
             return {first: times(use, -1 if name == "neg" else 1)}

@@ -82,6 +82,7 @@ KINKED = {
     "floor written twice": (lambda x: jnp.sum(jnp.maximum(x, 1) * jnp.maximum(x, 1)), ["bounded variable"]),
     "squared sum of hinges": (lambda x: (W @ jax.nn.relu(A @ x)) ** 2, ["bounded variable"]),
     "norm of shortfalls": (lambda x: norm(jnp.minimum(A @ x, 0) / A[0]), ["variable", "penalty"]),
+    "worst-case risk": (lambda x: norm(jnp.hstack([A @ x, W @ jnp.abs(x)])), ["variable", "penalty"]),
     "cubed hinge": (lambda x: jnp.sum(jnp.maximum(0, A @ x) ** 3), ["bounded variable"]),
     "squared norm": (lambda x: norm(A @ x) ** 2, ["rewritten"]),
     "log det": (lambda x: -jnp.linalg.slogdet(symmetric(x) + 9 * np.eye(3))[1], ["rewritten"]),
@@ -176,6 +177,12 @@ def test_what_lifting_would_break_is_left(name):
 )
 def test_squared_hinges_stay_smooth_if_a_weight_could_be_negative_in_a_convex_whole(cost, expected):
     assert set(roles(pds.Problem(lambda x, w: cost(x, w).sum(), np.ones(6), params=np.ones(2)))) == expected
+
+
+def test_unknown_weights_under_a_square_are_taken_to_be_positive():
+    risk = lambda x, spread: jnp.sum(spread * jnp.abs(x)) ** 2
+    assert roles(pds.Problem(risk, np.ones(6), params=W)) == ["bounded variable"]
+    assert roles(pds.Problem(lambda x: risk(x, W - W.mean()), np.ones(6))) == ["left"]
 
 
 def test_the_description_names_each_kink_and_compiles_nothing(compilations):

@@ -108,8 +108,7 @@ def _inside(facts: Facts, kink: Kink, use: Use) -> dict[int, Use]:
         return dict.fromkeys(kink.operands[:2], signs.times(inner, sign))
     if kink.kind not in _EVEN:
         return dict.fromkeys(kink.operands, inner | {BLOCKED})
-    inner = inner - {SHARP} | {NORMED} if kink.kind in _ROUND else inner
-    return {base: signs.times(inner, facts.side(base)) for base in map(facts.unscaled, kink.operands)}
+    return facts.magnitudes(kink.operands, inner - {SHARP} | {NORMED} if kink.kind in _ROUND else inner)
 
 
 def _bend(kink: Kink, use: Use) -> int:

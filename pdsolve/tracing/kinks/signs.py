@@ -28,6 +28,7 @@ Use = frozenset[str]
 
 _MOVING = REARRANGING | COPYING | {"link"}
 _RESHAPING = {"broadcast_in_dim", "convert_element_type", "link", "reshape", "squeeze", "transpose"}
+_JOINING = {"broadcast_in_dim", "concatenate", "reshape", "stack"}
 _MAXIMA = {"cummax", "cummin", "max", "min", "reduce_max", "reduce_min"}
 _TERMS = {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}
 _MOST_OPENED = 16  # sums; after a loop in Python, each would be as long as the program
@@ -171,16 +172,34 @@ class Facts:
         """The products with constants that lead to a slot, the last first, each with its other factor."""
         while (op := self.graph.maker.get(slot)) and op.name in ("mul", "div"):
             moving = [inner for inner in op.inputs if inner in self.moves]
-            if len(moving) != 1 or (op.name == "div" and moving[0] != op.inputs[0]):
+            if len(moving) != 1 or not _is_weighing(op, moving[0]):
                 return
             yield op, (slot := moving[0])
 
-    def unscaled(self, slot: int) -> int:
-        return [slot, *(inner for _, inner in self.scalings(slot))][-1]
-
     def side(self, slot: int) -> Sign:
-        """The sign of the slope of an even convex function there."""
-        return self.signs[slot] if self.signs[slot] in (1, -1) else MIXED
+        """1, -1 or MIXED, if the weights on the way there are positive unless known otherwise."""
+        side: Sign = 1
+        while self.signs[slot] is None and (op := self.graph.maker.get(slot)):
+            moving = [inner for inner in op.inputs if inner in self.moves]
+            is_unary = len(op.inputs) == 1 and (op.name in SUMMING or op.name in _MOVING)
+            if len(moving) != 1 or not (is_unary or _is_weighing(op, moving[0])):
+                break
+            weights = [self.signs[inner] or 1 for inner in op.inputs if inner not in moving]
+            side, slot = functools.reduce(_times, weights, side), moving[0]
+        return _times(side, self.signs[slot]) or MIXED
+
+    def magnitudes(self, slots: Sequence[int], use: Use) -> dict[int, Use]:
+        """The uses of the parts that these are scaled and joined from, if their magnitudes have this use."""
+        found, todo = {}, list(slots)
+        while todo:
+            op = self.graph.maker.get(slot := todo.pop())
+            if scaled := next(self.scalings(slot), None):
+                todo.append(scaled[1])
+            elif op and op.name in _JOINING and self.identity[slot] == slot:  # a repeat may be replaced whole
+                todo += op.inputs
+            else:
+                found[slot] = times(use, self.side(slot))
+        return found
 
     def weighted_square(self, op: Op) -> tuple[list[int], Sign] | None:
         """For `w * v * v`, `(w * v) ** 2` and the like: the slots of v, and the sign of the weight."""
@@ -204,16 +223,16 @@ class Facts:
             return {}
         if factors := self.weighted_square(op):
             bases, weight = factors
-            return dict.fromkeys(bases, times(through(times(use, weight), 1), self.side(bases[0])) - {SHARP})
+            return self.magnitudes(bases, through(times(use, weight), 1) - {SHARP})
         if power and power > 0 and set(moving) <= {first}:
-            side = 1 if power < 1 or self.signs[first] == 1 else self.side(first) if power == 4 else MIXED
+            side = 1 if power < 1 or self.side(first) == 1 else self.side(first) if power == 4 else MIXED
             inner = times(through(use, 1 if power >= 1 else -1), side)
             inner = inner if power == 4 else inner | {UNEVEN}
             return dict.fromkeys(moving, inner - {SHARP} if power >= 2 else inner)
         if name in _CONVEX or name in _CONCAVE:
             is_convex = name in _CONVEX or self.is_log_convex(first)
             return dict.fromkeys(moving, through(use, 1 if is_convex else -1))
-        if len(moving) == 1 and (name in BILINEAR or (name == "div" and first in moving)):
+        if len(moving) == 1 and _is_weighing(op, moving[0]):
             use = use if name in ("div", "mul") else use | {SHARP}
             return {moving[0]: times(use, *(self.signs[slot] for slot in op.inputs if slot not in moving))}
         if name == "neg" or (name == "abs" and self.signs[first] == 1):
@@ -225,6 +244,10 @@ class Facts:
         if (name in _MOVING or name in SUMMING) and is_linear and set(moving) <= set(self.operands(op)):
             return dict.fromkeys(moving, use | {SHARP} if name in SUMMING else use)
         return dict.fromkeys(moving, frozenset({BLOCKED, SHARP}))
+
+
+def _is_weighing(op: Op, slot: int) -> bool:
+    return op.name in BILINEAR or (op.name == "div" and slot == op.inputs[0])
 
 
 def _sign_of(value: np.ndarray | None) -> Sign:

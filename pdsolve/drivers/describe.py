@@ -15,6 +15,7 @@ from pdsolve.tracing.structure import Structure
 _NAMES = {
     "max": ("maximum", "minimum"),
     "excess": ("maximum", "minimum"),
+    "twin": ("maximum", "minimum"),
     "largest": ("max", "min"),
     "peak": ("max of abs",) * 2,
     "running": ("cummax", "cummin"),
@@ -27,11 +28,10 @@ _NAMES = {
 _FATES = {
     "regularizer": "became a regularizer",
     "penalty": "became a penalty",
-    "twin": "shares the penalty of another with the same corner",
     "set": "became a set",
     "variable": "became a variable with constraints",
     "bounded variable": "became a variable with constraints",
-    "rewritten": "is smooth, and was restated",
+    "rewritten": "was restated, and has no corner of its own",
     "smooth": "is smooth as it is used",
     "left": "was left in place: ",
 }

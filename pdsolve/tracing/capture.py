@@ -2,11 +2,12 @@
 
 import os
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 import jax
-from jax.extend import core, linear_util
+from jax.extend import core, linear_util, source_info_util
 from jax.interpreters import partial_eval
 
 from pdsolve.tracing.arrays import PyTree
@@ -94,6 +95,11 @@ def line_of(source: Any) -> str:
         if not frame.file_name.startswith(_LIBRARIES) and f"{os.sep}optax{os.sep}" not in frame.file_name:
             return f"{Path(frame.file_name).name}:{frame.line_num}"
     return "an unknown line"
+
+
+def written_at(source: Any) -> AbstractContextManager[Any]:
+    """What is traced within it has that record."""
+    return source_info_util.user_context(source.traceback)
 
 
 def _place(traced: Any) -> str:

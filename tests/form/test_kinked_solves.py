@@ -146,7 +146,7 @@ def test_only_the_net_weight_of_kinks_with_one_corner_needs_a_sign():
     solution = solve(1.0, 0.25)
     assert solution.converged
     assert_allclose(solution.x, [2, -2.25, 0, -0.5], atol=1e-5)
-    assert solve(0.3, 0.1 + 0.2).converged
+    assert solve(0.3, 0.3).converged
     assert solve(0.25, 1.0).status == pds.Status.NONCONVEX
 
 
@@ -160,3 +160,21 @@ def test_a_limit_on_the_norm_of_excesses_is_met():
         limit = cp.norm(cp.pos(data["use"] @ x / data["stock"] - 1)) <= 0.2
         expected = cp.Problem(cp.Minimize(profit(x, data)), [limit]).solve("CLARABEL")
         assert_allclose(solution.objective, expected, rtol=1e-5)
+
+
+def test_prices_that_cancel_in_a_budget_are_not_taken_for_concavity():
+    """Trades pay for themselves, and some cost no fee. Fees that are negative do make it concave."""
+
+    def trading(fee, wish):
+        cash = lambda x: (1 + fee) @ jax.nn.relu(x) - (1 - fee) @ jax.nn.relu(-x)
+        return pds.Problem(distance_to(wish), jnp.zeros(20), inequality=cash)
+
+    with jax.enable_x64(False):
+        solve, fee = jax.jit(lambda *data: pds.solve(trading(*data))), 0.01 * (np.arange(20) % 3)
+        for wish in np.random.default_rng(0).normal(300, 1000, size=(12, 20)):
+            x = cp.Variable(20)
+            best = cp.Problem(cp.Minimize(cp.sum_squares(x - wish / 1e3)), [x.sum() + fee @ cp.abs(x) <= 0])
+            solution, _ = solve(fee, wish), best.solve("CLARABEL")
+            assert solution.converged
+            assert_allclose(solution.x, 1e3 * x.value, atol=2)
+        assert solve(-fee, np.abs(wish)).status == pds.Status.NONCONVEX

@@ -66,19 +66,23 @@ KINKED = {
     "imports and the rest": (lambda x: 2 * W @ (p := jax.nn.relu(x)) + W @ (x - p), ["penalty"]),
     "buying and selling": (
         lambda x: 2 * W @ jnp.maximum(A @ x + 1, 0) - W @ jax.nn.relu(-(A @ x) - 1),
-        ["penalty", "twin"],
+        ["penalty", "rewritten"],
     ),
     "sales and salvage": (
         lambda x: -jnp.sum(9 * jnp.minimum(x, A) + W * jnp.maximum(x - A, 0)),
-        ["penalty", "twin"],
+        ["penalty", "rewritten"],
     ),
     "cancelling": (
-        lambda x: jnp.sum((0.1 + 0.2) * jnp.minimum(x, 0) + 0.3 * jax.nn.relu(x)),
-        ["penalty", "twin"],
+        lambda x: jnp.sum(0.3 * jnp.minimum(x, 0) + 0.3 * jax.nn.relu(x)),
+        ["penalty", "rewritten"],
+    ),
+    "worst bill": (
+        lambda x: jnp.max(2 * jax.nn.relu(A + x) @ W + jnp.minimum(A + x, 0) @ W),
+        ["variable", "rewritten", "variable"],
     ),
     "check loss": (lambda x: jnp.sum((W - A @ x) * (0.9 - (A @ x > W))), ["penalty"]),
     "tariff": (lambda x: jnp.where(x - 0.1 > 0, 2 * W, W) @ (x - 0.1), ["penalty"]),
-    "two masks": (lambda x: jnp.sum(2 * W * x * (x >= 0) + (x < 0) * (x / W)), ["penalty", "twin"]),
+    "two masks": (lambda x: jnp.sum(2 * W * x * (x >= 0) + (x < 0) * (x / W)), ["penalty", "rewritten"]),
     "floor written twice": (lambda x: jnp.sum(jnp.maximum(x, 1) * jnp.maximum(x, 1)), ["bounded variable"]),
     "squared sum of hinges": (lambda x: (W @ jax.nn.relu(A @ x)) ** 2, ["bounded variable"]),
     "norm of shortfalls": (lambda x: norm(jnp.minimum(A @ x, 0) / A[0]), ["variable", "penalty"]),
@@ -113,6 +117,7 @@ LIMITED = {
     "used twice": (lambda x: ((size := jnp.abs(x)) - 1, size.sum() - 2), ["variable"]),
     "repeated": (lambda x: norm(x) - W, ["variable"]),
     "reordered": (lambda x: jnp.abs(matrix(x)).T - 1, ["variable"]),
+    "budget": (lambda x: 2 * jax.nn.relu(x) + jnp.minimum(x, 0) - W, ["variable", "rewritten"]),
     "curved": (lambda x: norm(x) + x @ x - 1, ["variable"]),
 }
 
@@ -183,6 +188,13 @@ def test_unknown_weights_under_a_square_are_taken_to_be_positive():
     risk = lambda x, spread: jnp.sum(spread * jnp.abs(x)) ** 2
     assert roles(pds.Problem(risk, np.ones(6), params=W)) == ["bounded variable"]
     assert roles(pds.Problem(lambda x: risk(x, W - W.mean()), np.ones(6))) == ["left"]
+
+
+def test_a_mask_is_read_each_time_and_keeps_its_line():
+    loss = lambda x: jnp.sum(x * (0.9 - (x < 0)))
+    for _ in range(2):
+        text = pds.describe(pds.Problem(loss, np.ones(6)))
+        assert f"at test_lifting.py:{loss.__code__.co_firstlineno} became a penalty" in text
 
 
 def test_the_description_names_each_kink_and_compiles_nothing(compilations):

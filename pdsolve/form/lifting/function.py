@@ -28,6 +28,7 @@ class LiftedFunction:
     Attributes:
         variables: the kinks that have new variables.
         terms: those that have become terms.
+        may_cancel: whether a variable enters twice, so that rounding can make the function fall with it.
         first: the new variables at the problem's start.
         weights: what the terms are multiplied by.
     """
@@ -36,9 +37,10 @@ class LiftedFunction:
         self.fn, self.graph, self._extra, self.dtype = fn, graph_of(fn.program), problem._extra, problem.dtype
         self.kinks = [kink for kink in kinked.kinks if kink.role not in ("left", "smooth")]
         self.variables = [kink for kink in self.kinks if kink.role.endswith("variable")]
-        self.terms = [kink for kink in self.kinks if kink.role in ("penalty", "regularizer", "twin")]
+        self.terms = [kink for kink in self.kinks if kink.role in ("penalty", "regularizer")]
+        self.may_cancel = bool(self.variables) and any(kink.kind == "twin" for kink in self.kinks)
         self.x0, self.first = problem.x0, self.start(problem.x0)
-        self.weights = self._net_weights() if self.terms else {}
+        self.weights = self._weigh(partial(self._run, self.x0, _lifted), self.terms)[0] if self.terms else {}
         self._matrices = [kink for kink in self.kinks if kink.kind == "logdet"]
         self._may_differ = self._asymmetries() if self._matrices else {}
 
@@ -75,16 +77,6 @@ class LiftedFunction:
         }
         value, pull = jax.vjp(lambda own: fn(self.first | {slot: (v,) for slot, v in own.items()}), zeros)
         return pull(jax.tree.map(jnp.ones_like, value))[0], value
-
-    def _net_weights(self) -> dict[int, Array]:
-        """The terms' weights with their twins'. Where these cancel, rounding must leave none negative."""
-        weights = self._weigh(partial(self._run, self.x0, _lifted), self.terms)[0]
-        for home in {kink.home for kink in self.terms if kink.role == "twin"}:
-            own = [k.slot for k in self.terms if k.slot == home or (k.role == "twin" and k.home == home)]
-            parts = jnp.stack([weights.pop(slot) for slot in own])
-            net, noise = parts.sum(0), 4 * float(jnp.finfo(self.dtype).eps) * jnp.abs(parts).sum(0)
-            weights[home] = jnp.where((net < 0) & (net >= -noise), 0, net)
-        return weights
 
     def _shapes(self, kinks: Sequence[Kink]) -> dict[int, tuple[int, ...]]:
         found = jax.eval_shape(lambda: self.arguments(self.x0, self.first, kinks))
@@ -146,6 +138,12 @@ class LiftedFunction:
         both = jax.lax.map(lambda flag: self._run(x, partial(value, flag), extra), jnp.array([False, True]))
         return jax.tree.map(lambda v: v[0], both), jax.tree.map(lambda v: v[1], both)
 
+    def nudged(self, x: PyTree) -> PyTree:
+        """The user's function once x has changed at random, by far more than it is rounded."""
+        layout = Layout(x, self.dtype)
+        factors = 1 + 1e3 * float(jnp.finfo(self.dtype).eps) * probe(layout.size, self.dtype)
+        return self._run(layout.unravel(factors * layout.ravel(x)), _exact, {})
+
     def chooses_as_read(self, x: PyTree) -> Array:
         """Whether each `where` is the maximum or the minimum that it was taken for."""
         inputs, count = self._inputs(x), len(jax.tree.leaves(x))
@@ -158,8 +156,8 @@ class LiftedFunction:
 
 
 def _exact(kink: Kink, u: Array, _: Any) -> Array:
-    if kink.kind in ("same", "square"):
-        return u if kink.kind == "same" else jnp.sum(u**2, -1)
+    if kink.kind in ("same", "square", "twin"):
+        return jnp.sum(u**2, -1) if kink.kind == "square" else u
     return -log_determinant(u) if kink.kind == "logdet" else EPIGRAPHS[kink.kind].value(u, kink.count)
 
 
@@ -169,5 +167,5 @@ def _lifted(kink: Kink, u: Array, own: Any) -> Array:
     if kink.role == "rewritten":
         return _exact(kink, u, own)
     # The larger of a pair is the second, and a hinge of their difference.
-    is_hinge = kink.role in ("penalty", "twin") and kink.kind in ("max", "where")
+    is_hinge = kink.role == "penalty" and kink.kind in ("max", "where")
     return sum(own, u[..., 1] if is_hinge else jnp.zeros_like(_exact(kink, u, own)))

@@ -14,7 +14,7 @@ from pdsolve.form.lifting.problem import LiftedProblem
 from pdsolve.model import arguments
 from pdsolve.model.problem import Problem
 from pdsolve.model.solution import Certificate, Multipliers, Solution, Status
-from pdsolve.tracing.arrays import Layout, PyTree, divide, largest, select
+from pdsolve.tracing.arrays import Layout, PyTree, divide, finite_part, largest, select
 
 _X, _Y = "kinks.x", "kinks.y"  # the new variables and the new rows' multipliers, in a solution's memory
 
@@ -121,6 +121,8 @@ class _Lifted(Lifting):
         for name, function in self.lifted.functions.items():
             written, raised = map(self._flat, function.written_and_raised(x, extra[name]))
             allowed = raised if name == "objective" else jnp.maximum(raised, 0)
+            if function.may_cancel:
+                allowed += jnp.abs(finite_part(self._flat(function.nudged(x)) - written))
             faults += [
                 jnp.any(written > allowed + tol * (jnp.abs(written) + jnp.abs(raised))),
                 ~function.chooses_as_read(x),

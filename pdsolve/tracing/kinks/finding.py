@@ -25,13 +25,14 @@ class Kink(NamedTuple):
     running                     the largest so far
     norm, power                 the Euclidean norm; the p-norm for p = `count`
     square, logdet, same        the squared norm; -log det; the identity
+    twin                        the identity, of a straight part plus the hinge within another kink
 
     Attributes:
         operands: the slots that u is made of.
         form: how it is made of them.
-        role: what the solver makes of it: "regularizer", "penalty", "set", "variable", "bounded variable",
-            "twin" or "rewritten". Otherwise it is "smooth", or "left" for the `reason` given.
-        home: the variable that a regularizer acts on, or the slot of a set's rows or of a twin's penalty.
+        role: what the solver makes of it: "regularizer", "penalty", "set", "variable", "bounded variable"
+            or "rewritten". Otherwise it is "smooth", or "left" for the `reason` given.
+        home: the variable that a regularizer acts on, or the slot of the rows that a set stands for.
     """
 
     slot: int
@@ -49,6 +50,8 @@ class Kink(NamedTuple):
         if self.kind in ("norm", "square"):
             return self.form.roots(graph, values)
         u, *others = (jnp.asarray(values[slot]) for slot in self.operands)
+        if self.kind == "twin":
+            return self.bend * u + self.form * (others[0] - others[1])
         if self.kind in ("excess", "max", "where"):
             parts = [self.bend * u, self.bend * others[0]]
             parts += [self.form * (others[1] - others[2])] if others[1:] else []

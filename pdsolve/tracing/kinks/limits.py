@@ -28,6 +28,7 @@ def limited(
         rows: the results that must not be positive.
     """
     readers = Counter([*graph.results, *(slot for op in graph.ops for slot in op.inputs)])
+    readers.update(slot for kink in kinks.values() if kink.kind == "twin" for slot in kink.operands)
     free = {
         slot for slot, k in kinks.items() if k.role == "variable" and k.kind in _HOMOGENEOUS and k.count == 1
     }

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from pdsolve.tracing.arrays import PyTree
+from pdsolve.tracing.capture import written_at
 from pdsolve.tracing.kinks.finding import COMPARISONS
 from pdsolve.tracing.kinks.graph import graph_of
 from pdsolve.tracing.kinks.signs import Facts
@@ -73,10 +74,10 @@ def unmasked(fn: Traced, variables: int) -> Callable[..., PyTree] | None:
     def restated(*args: PyTree) -> PyTree:
         values = program.slots(fn.captured, jax.tree.leaves(args))
         on, off = dict[int, Any](), dict[int, Any]()  # the masks where their comparisons hold, and where not
-        for op in program.ops:
+
+        def take(op: Op, slot: int) -> None:
             run([op], values)
-            slot = next(iter(op.outputs), -1)
-            if slot in masks and op is masks[slot]:
+            if slot in masks and op.name in COMPARISONS:
                 on[slot], off[slot] = jnp.ones_like(values[slot]), jnp.zeros_like(values[slot])
             elif slot in masks:
                 for side in (on, off):
@@ -86,6 +87,10 @@ def unmasked(fn: Traced, variables: int) -> Callable[..., PyTree] | None:
                 part = run(found.scalings, values | {found.base: hinge})[found.value]
                 whole = off[found.mask] * values[found.value] + (on[found.mask] - off[found.mask]) * part
                 values[slot] = (whole if op.name == "mul" else whole.sum()).astype(values[slot].dtype)
+
+        for op in program.ops:
+            with written_at(op.source):
+                take(op, next(iter(op.outputs), -1))
         return fn.out_tree.unflatten([values[slot] for slot in program.results])
 
     return restated

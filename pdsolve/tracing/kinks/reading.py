@@ -63,8 +63,7 @@ def read(
         degrees = facts.degrees({kink.slot: kink.operands if kink.kind == "same" else () for kink in gone})
         stuck = [kinks[slot] for slot, why in reasons.items() if slot in uses and why == NOT_MONOTONE]
         suspect = set[int]().union(*(facts.roots(kink.operands) for kink in stuck))
-        pairs = [k for k in gone if homes is not None and k.kind == "max" and _is_added(k, uses, degrees)]
-        merged = twins(facts, pairs, uses)
+        merged = twins(facts, [kink for kink in gone if _is_plain_pair(kink, uses, degrees)], uses)
         as_used = uses | dict.fromkeys(merged, Use())  # only their net weight needs a sign
         objections = {
             k.slot: _objection(facts, kinks[k.slot], as_used[k.slot], degrees, suspect) for k in gone
@@ -74,7 +73,8 @@ def read(
         reasons |= {slot: why for slot, why in objections.items() if why}
     left = [kinks[slot]._replace(bend=1, reason=why) for slot, why in reasons.items() if slot in uses]
     placed = {slot: _placed(facts, kink, uses[slot], degrees, homes) for slot, kink in live.items()}
-    placed |= merged | soft_limits(facts, live, uses, degrees)
+    placed |= {slot: kink for slot, kink in merged.items() if kink.kind == "twin"}
+    placed |= soft_limits(facts, live, uses, degrees)
     for slot, home in limited(graph, placed, degrees, graph.results if homes is None else ()).items():
         placed[slot] = placed[slot]._replace(role="set", home=home)
     return tuple(sorted([*left, *placed.values()], key=lambda kink: list(kinks).index(kink.slot)))
@@ -121,10 +121,10 @@ def _as_used(facts: Facts, kink: Kink, use: Use) -> Kink:
     return kink._replace(bend=_bend(kink, use), role="smooth" if is_smooth else kink.role)
 
 
-def _is_added(pair: Kink, uses: dict[int, Use], degrees: dict[int, int]) -> bool:
-    """Whether its pieces are affine, and the function only weighs it."""
-    is_affine = all(degrees.get(slot, 0) <= 1 for slot in pair.operands)
-    return is_affine and not uses[pair.slot] & {BLOCKED, CURVED, NESTED}
+def _is_plain_pair(kink: Kink, uses: dict[int, Use], degrees: dict[int, int]) -> bool:
+    """Whether it chooses between two affine pieces, and passes through no curve."""
+    is_affine = all(degrees.get(slot, 0) <= 1 for slot in kink.operands)
+    return kink.kind == "max" and is_affine and not uses[kink.slot] & {BLOCKED, CURVED}
 
 
 def _objection(facts: Facts, kink: Kink, use: Use, degrees: dict[int, int], suspect: set[int]) -> str:

@@ -12,7 +12,7 @@ from pdsolve.tracing.kinks.signs import DOWN, EITHER, UP, Facts, Use, times
 
 
 def twins(facts: Facts, kinks: Iterable[Kink], uses: Mapping[int, Use]) -> dict[int, Kink]:
-    """Those whose weights may differ in sign, turned one way. The first is the penalty of them all."""
+    """Those whose weights may differ in sign, where all but the first are restated with the first."""
     groups, sides = defaultdict[Hashable, list[Kink]](list), {}
     for kink in kinks:
         if terms := facts.terms(kink.operands, (kink.bend, -kink.bend)):
@@ -23,8 +23,9 @@ def twins(facts: Facts, kinks: Iterable[Kink], uses: Mapping[int, Use]) -> dict[
     for first, *others in groups.values():
         ways = {way for kink in (first, *others) for way in times(uses[kink.slot], kink.bend)}
         if EITHER in ways or {UP, DOWN} <= ways:
-            found[first.slot] = first._replace(role="penalty")
+            found[first.slot] = first
             for kink in others:
-                turned = kink.operands[:: sides[kink.slot] * sides[first.slot]]
-                found[kink.slot] = kink._replace(operands=turned, role="twin", home=first.slot)
+                straight = kink.operands[sides[kink.slot] == sides[first.slot]]
+                operands = straight, first.slot, first.operands[1]
+                found[kink.slot] = Kink(kink.slot, "twin", operands, kink.bend, first.bend, role="rewritten")
     return found

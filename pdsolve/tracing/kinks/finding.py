@@ -150,8 +150,9 @@ def find(facts: Facts) -> list[Kink]:
 
 
 def _repeated_factors(facts: Facts) -> dict[int, Kink]:
-    """Written twice, a square's factor would get two variables, whose product is not convex."""
-    pairs = (sorted(square[0]) for square in map(facts.weighted_square, facts.graph.ops) if square)
+    """Written twice, a factor would get two variables, whose product is not convex."""
+    products = (facts.weighted_square(op) or facts.rising_product(op) for op in facts.graph.ops)
+    pairs = (sorted(product[0]) for product in products if product)
     return {b: Kink(b, "same", (a,)) for a, b in pairs if a != b and b in facts.moves}
 
 
@@ -163,8 +164,9 @@ def _plain(facts: Facts, op: Op) -> Kink | None:
     if graph.avals[slot].dtype.kind != "f":
         return None
     if name in ("max", "min"):
-        # A norm's maximum starts from zero, which changes nothing.
+        # A norm's maximum starts from zero, and a clip may end at infinity. Neither changes anything.
         is_idle = {(facts.signs[s], s in facts.moves) for s in op.inputs} == {(0, False), (bend, True)}
+        is_idle |= -bend * jnp.inf in map(facts.number, op.inputs)
         moving = tuple(
             s for s in op.inputs if s in facts.moves and graph.avals[s].shape == graph.avals[slot].shape
         )

@@ -1,6 +1,7 @@
 """What is known of the signs of a graph's values, and of how its results follow each of them."""
 
 import functools
+import itertools
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -215,6 +216,30 @@ class Facts:
         is_square = len({self.identity[slot] for slot in factors}) == 1
         return bases, 1 if is_square else functools.reduce(_times, signs)
 
+    def rising_product(self, op: Op) -> tuple[list[int], Sign] | None:
+        """Likewise for `v * (price + slope * sqrt(v))` and its kin, with no negative entry in v."""
+        if not (self.multiplies_entries(op) and self.moves.issuperset(op.inputs)):
+            return None
+        for (a, first), (b, second) in itertools.product(*map(self._rising_with, op.inputs)):
+            if self.identity[a] == self.identity[b] and self.signs[a] == 1:
+                return [a, b], _times(first, second)
+        return None
+
+    def _rising_with(self, slot: int) -> Iterator[tuple[int, Sign]]:
+        """What it follows through powers and positive constants; with None after one that may be negative."""
+        sign: Sign = 1
+        while True:
+            yield slot, sign
+            op = self.graph.maker.get(slot)
+            moving = [inner for inner in op.inputs if inner in self.moves] if op else []
+            if op is None or len(moving) != 1:
+                return
+            constants = {self.signs[inner] for inner in op.inputs if inner not in moving}
+            is_linear = op.name == "add" or (op.name in ("div", "mul") and _is_weighing(op, moving[0]))
+            if not (is_linear or (self.power(op) or 0) > 0) or constants & {-1, MIXED}:
+                return
+            slot, sign = moving[0], None if None in constants else sign
+
     def uses(self, op: Op, use: Use) -> dict[int, Use]:
         """How the results follow the inputs that move, if they follow the output by `use`."""
         moving, name = [slot for slot in op.inputs if slot in self.moves], rule_name(op)
@@ -224,6 +249,8 @@ class Facts:
         if factors := self.weighted_square(op):
             bases, weight = factors
             return self.magnitudes(bases, through(times(use, weight), 1) - {SHARP})
+        if factors := self.rising_product(op):
+            return dict.fromkeys(factors[0], times(through(use, 1), factors[1]) | {UNEVEN})
         if power and power > 0 and set(moving) <= {first}:
             side = 1 if power < 1 or self.side(first) == 1 else self.side(first) if power == 4 else MIXED
             inner = times(through(use, 1 if power >= 1 else -1), side)

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import pdsolve as pds
 from pdsolve.form.lifting.solutions import lifting_of
 from pdsolve.form.standard import StandardForm
+from pdsolve.tracing.kinks.graph import names_in
 
 A, W = np.random.default_rng(0).normal(size=(6, 6)), np.arange(1.0, 7)
 matrix = lambda x: (A @ x).reshape(2, 3)
@@ -138,8 +139,10 @@ def test_the_lifted_problem_is_smooth_and_agrees_with_the_function(name):
 
     @jax.jit
     def measured(problem):
-        form = StandardForm(lifting_of(problem, True).problem)
+        lifted = lifting_of(problem, True).problem
+        form, rest = StandardForm(lifted), pds.Problem(lifted.objective, lifted.x0)
         assert form.rows_structure.affine
+        assert name == "soft maximum" or names_in(rest.objective.program).isdisjoint(["abs", "max", "min"])
         return form.total(form.x0, form.rows(form.x0)), fn(problem.x0)
 
     assert_allclose(*measured(problem), rtol=1e-12)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pdsolve.tracing.kinks.graph import Graph, rule_name
+from pdsolve.tracing.kinks.products import rising_product, weighted_square
 from pdsolve.tracing.kinks.signs import Facts
 from pdsolve.tracing.kinks.squares import square_of, squares
 from pdsolve.tracing.program import Op
@@ -151,7 +152,7 @@ def find(facts: Facts) -> list[Kink]:
 
 def _repeated_factors(facts: Facts) -> dict[int, Kink]:
     """Written twice, a factor would get two variables, whose product is not convex."""
-    products = (facts.weighted_square(op) or facts.rising_product(op) for op in facts.graph.ops)
+    products = (weighted_square(facts, op) or rising_product(facts, op) for op in facts.graph.ops)
     pairs = (sorted(product[0]) for product in products if product)
     return {b: Kink(b, "same", (a,)) for a, b in pairs if a != b and b in facts.moves}
 

@@ -6,7 +6,8 @@ A squared hinge is smooth, and gets a variable anyway: no Hessian shows a soft l
 from collections.abc import Mapping
 
 from pdsolve.tracing.kinks.finding import Kink
-from pdsolve.tracing.kinks.signs import EITHER, UNEVEN, Facts, Use, allows
+from pdsolve.tracing.kinks.signs import Facts
+from pdsolve.tracing.kinks.uses import EITHER, UNEVEN, Use, allows
 from pdsolve.tracing.structure import degree_of
 
 _MOST_DATA = 2**21  # entries of an array; with more, a row for each squared hinge makes the factors too dear

@@ -14,6 +14,7 @@ from pdsolve.tracing.arrays import PyTree
 from pdsolve.tracing.capture import written_at
 from pdsolve.tracing.kinks.finding import COMPARISONS
 from pdsolve.tracing.kinks.graph import graph_of
+from pdsolve.tracing.kinks.products import multiplies_entries, scalings
 from pdsolve.tracing.kinks.signs import Facts
 from pdsolve.tracing.program import Op, Program, Traced, run
 from pdsolve.tracing.structure import ELEMENTWISE, degrees_in
@@ -45,11 +46,11 @@ def _masks(program: Program, variables: int) -> dict[int, Op]:
 
 
 def _product(facts: Facts, masks: dict[int, Op], op: Op) -> _Product | None:
-    if not facts.multiplies_entries(op) or sum(slot in masks for slot in op.inputs) != 1:
+    if not multiplies_entries(facts, op) or sum(slot in masks for slot in op.inputs) != 1:
         return None
     mask, value = sorted(op.inputs, key=lambda slot: slot not in masks)
     side = COMPARISONS[masks[mask].name]
-    compared, steps = facts.terms(masks[mask].inputs, (side, -side)), list(facts.scalings(value))
+    compared, steps = facts.terms(masks[mask].inputs, (side, -side)), list(scalings(facts, value))
     for count, base in enumerate([value, *(slot for _, slot in steps)]):
         for sign in (1, -1):
             if facts.terms([base], [sign]) == compared:

@@ -14,13 +14,27 @@ import jax.numpy as jnp
 from jax import Array
 
 from pdsolve.tracing.arrays import full_precision, is_traced, probe
-from pdsolve.tracing.kinks import signs
 from pdsolve.tracing.kinks.finding import COMPARISONS, Kink, find
 from pdsolve.tracing.kinks.graph import SUSPECTS, Graph, Swap, graph_of, names_in
 from pdsolve.tracing.kinks.hinges import as_excess, is_hinge, soft_limits
 from pdsolve.tracing.kinks.limits import limited
-from pdsolve.tracing.kinks.signs import BLOCKED, CURVED, DOWN, NESTED, NORMED, SHARP, UP, Facts, Use
+from pdsolve.tracing.kinks.signs import Facts
 from pdsolve.tracing.kinks.twins import twins
+from pdsolve.tracing.kinks.uses import (
+    BLOCKED,
+    CURVED,
+    DOWN,
+    NESTED,
+    NORMED,
+    SHARP,
+    UP,
+    Use,
+    allows,
+    magnitudes,
+    through,
+    times,
+    uses_of_inputs,
+)
 from pdsolve.tracing.program import Program
 from pdsolve.tracing.structure import REARRANGING
 
@@ -91,7 +105,7 @@ def _uses(facts: Facts, taken: dict[int, Kink]) -> dict[int, Use]:
                     found = (
                         _inside(facts, taken[slot], uses[slot])
                         if slot in taken
-                        else facts.uses(op, uses[slot])
+                        else uses_of_inputs(facts, op, uses[slot])
                     )
                     uses |= {inner: use | uses.get(inner, use) for inner, use in found.items()}
         if uses == before:
@@ -102,13 +116,13 @@ def _inside(facts: Facts, kink: Kink, use: Use) -> dict[int, Use]:
     """How the results follow a kink's operands."""
     if kink.kind == "same":
         return {kink.operands[0]: use}
-    inner = signs.through(use, _bend(kink, use), CURVED if kink.kind == "square" else NESTED)
+    inner = through(use, _bend(kink, use), CURVED if kink.kind == "square" else NESTED)
     if kink.kind in _MONOTONE:
         sign = kink.form[1] if kink.kind == "largest" else 1
-        return dict.fromkeys(kink.operands[:2], signs.times(inner, sign))
+        return dict.fromkeys(kink.operands[:2], times(inner, sign))
     if kink.kind not in _EVEN:
         return dict.fromkeys(kink.operands, inner | {BLOCKED})
-    return facts.magnitudes(kink.operands, inner - {SHARP} | {NORMED} if kink.kind in _ROUND else inner)
+    return magnitudes(facts, kink.operands, inner - {SHARP} | {NORMED} if kink.kind in _ROUND else inner)
 
 
 def _bend(kink: Kink, use: Use) -> int:
@@ -133,7 +147,7 @@ def _objection(facts: Facts, kink: Kink, use: Use, degrees: dict[int, int], susp
     straight = kink.operands[:2] if kink.kind == "where" else () if kink.kind in _MONOTONE else kink.operands
     if any(degrees.get(slot, 0) > 1 for slot in straight):
         return NOT_AFFINE
-    if not signs.allows(use, _bend(kink, use)) or (not kink.bend and CURVED in use):
+    if not allows(use, _bend(kink, use)) or (not kink.bend and CURVED in use):
         return NOT_MONOTONE
     return MAY_CANCEL if facts.roots(kink.operands) & suspect else ""
 

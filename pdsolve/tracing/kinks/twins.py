@@ -8,7 +8,8 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping
 
 from pdsolve.tracing.kinks.finding import Kink
-from pdsolve.tracing.kinks.signs import DOWN, EITHER, UP, Facts, Use, times
+from pdsolve.tracing.kinks.signs import Facts
+from pdsolve.tracing.kinks.uses import DOWN, EITHER, UP, Use, times
 
 
 def twins(facts: Facts, kinks: Iterable[Kink], uses: Mapping[int, Use]) -> dict[int, Kink]:

@@ -64,11 +64,13 @@ class _Attempt(NamedTuple):
 
     Attributes:
         blocked_move: of an entry that has been stopped because it would pass a limit or a kink; else zero.
+        beyond: the slope at the end of that move.
     """
 
     is_free: Array
     is_held: Array
     blocked_move: Array
+    beyond: Array
     slope: Array
     number: Array
     found: Finding
@@ -128,14 +130,18 @@ def search_valley(
         is_let_go = old.is_held & ((force < left) | (force > right))
         # To cut the first entries short at their limits or kinks would be to leave the valley.
         is_blocked = (promise > enough) & entry(meets_limit, jnp.argmax(meets_limit.any(axis=1)))
+        turns_back = old.blocked_move * (force - old.slope) < 0
+        goes_past = old.blocked_move * (force - old.beyond) > 0
         # Without the wait, two entries could block each other by turns.
-        turns_back = (old.blocked_move * (force - old.slope) < 0) & ~is_blocked.any()
-        is_revised = is_coupled & jnp.any(is_let_go | is_blocked | turns_back)
+        is_unblocked = (turns_back | goes_past) & ~is_blocked.any()
+        is_revised = is_coupled & jnp.any(is_let_go | is_blocked | is_unblocked)
+        slope = jnp.where(is_unblocked & goes_past, old.beyond, old.slope)
         return _Attempt(
-            (old.is_free | is_let_go | turns_back) & ~is_blocked,
+            (old.is_free | is_let_go | is_unblocked) & ~is_blocked,
             old.is_held & ~is_let_go,
-            jnp.where(is_blocked, move, jnp.where(turns_back, 0, old.blocked_move)),
-            jnp.where(is_let_go, clip(force, left, right), old.slope),
+            jnp.where(is_blocked, move, jnp.where(is_unblocked, 0, old.blocked_move)),
+            jnp.where(is_blocked, least[-1], old.beyond),
+            jnp.where(is_let_go, clip(force, left, right), slope),
             old.number + 1,
             found,
             jnp.abs(promise),
@@ -144,7 +150,9 @@ def search_valley(
 
     is_sloped = may_gain(jnp.abs(at.error) + float(jnp.finfo(x.dtype).eps) * at.terms, at.diagonal, enough)
     goes_on = is_sloped & may_move.any()
-    first = _Attempt(is_free, is_held, jnp.zeros_like(w), slope, jnp.int32(0), nothing, nothing.gain, goes_on)
+    first = _Attempt(
+        is_free, is_held, jnp.zeros_like(w), slope, slope, jnp.int32(0), nothing, nothing.gain, goes_on
+    )
     last = lax.while_loop(lambda old: old.goes_on, attempt, first)
     return seldom((last.found, last.promise))
 

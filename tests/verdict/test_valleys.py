@@ -212,3 +212,16 @@ def test_only_a_point_that_could_pass_or_be_the_best_is_searched():
     )
     assert gap(1e-9, 1e-9) < 1e-6
     assert min(gap(1e-9, 1e-2), gap(1e-3, 1e-9)) > 0.1
+
+
+def test_a_valley_is_followed_through_a_light_kink_but_not_a_heavy_one():
+    """The point lies just before two corners, and a step through the second would lose all gain."""
+
+    @jax.jit
+    def gap(weight):
+        cost = lambda w: 1e8 * (w.sum() - 100) ** 2 + (w[0] - 3) ** 2 + (w[1] + 9) ** 2
+        corners = lambda w: w[:2] * np.array([1, -1]), pds.prox.Hinge(jnp.array([weight, 1e3]))
+        form = StandardForm(pds.Problem(cost, np.zeros(3), penalty=corners))
+        return OptimalityTest(form, 1e-6).assess(np.array([-1e-8, 1e-8, 100]), np.zeros(2))[0].residuals.gap
+
+    assert gap(7.0) < 1e-6 and gap(2.0) > 0.01

@@ -17,7 +17,7 @@ from pdsolve.tracing.kinks.graph import graph_of
 from pdsolve.tracing.kinks.products import multiplies_entries, scalings
 from pdsolve.tracing.kinks.signs import Facts
 from pdsolve.tracing.program import Op, Program, Traced, run
-from pdsolve.tracing.structure import ELEMENTWISE, degrees_in
+from pdsolve.tracing.structure import BILINEAR, ELEMENTWISE, degrees_in
 
 
 class _Product(NamedTuple):
@@ -64,12 +64,12 @@ def unmasked(fn: Traced, variables: int) -> Callable[..., PyTree] | None:
     All go or none: one that stayed could cancel a corner, as in `(u > 0) * u + (u <= 0) * expm1(u)`.
     """
     program, masks = fn.program, _masks(fn.program, variables)
-    if not masks:
+    users = [op for op in program.ops if masks.keys() & op.inputs and op.outputs - masks.keys()]
+    if not users or any(op.name not in BILINEAR for op in users):
         return None
     facts = Facts(graph_of(program), fn.captured, variables)
-    products = {op.outputs[0]: found for op in program.ops if (found := _product(facts, masks, op))}
-    users = {slot for op in program.ops if masks.keys() & op.inputs for slot in op.outputs}
-    if not products or users - masks.keys() - products.keys():
+    products = {op.outputs[0]: _product(facts, masks, op) for op in users}
+    if not all(products.values()):
         return None
 
     def restated(*args: PyTree) -> PyTree:

@@ -22,7 +22,7 @@ def multiplies_entries(facts: Facts, op: Op) -> bool:
 def scalings(facts: Facts, slot: int) -> Iterator[tuple[Op, int]]:
     """The products with constants that lead to a slot, the last first, each with its other factor."""
     while (op := facts.graph.maker.get(slot)) and op.name in ("mul", "div"):
-        moving = [inner for inner in op.inputs if inner in facts.moves]
+        moving = facts.moving(op)
         if len(moving) != 1 or not is_weighing(op, moving[0]):
             return
         yield op, (slot := moving[0])
@@ -59,8 +59,7 @@ def _rising_with(facts: Facts, slot: int) -> Iterator[tuple[int, Sign]]:
     while True:
         yield slot, sign
         op = facts.graph.maker.get(slot)
-        moving = [inner for inner in op.inputs if inner in facts.moves] if op else []
-        if op is None or len(moving) != 1:
+        if op is None or len(moving := facts.moving(op)) != 1:
             return
         constants = {facts.signs[inner] for inner in op.inputs if inner not in moving}
         is_linear = op.name == "add" or (op.name in ("div", "mul") and is_weighing(op, moving[0]))

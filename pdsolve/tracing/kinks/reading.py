@@ -183,7 +183,7 @@ def _placed(facts: Facts, kink: Kink, use: Use, degrees: dict[int, int], homes: 
 def _scaled_copy_of(facts: Facts, slot: int) -> int:
     """The earliest slot such that each entry of this one is a multiple of one of its entries."""
     while op := facts.graph.maker.get(slot):
-        moving = [s for s in op.inputs if s in facts.moves]
+        moving = facts.moving(op)
         is_copy = (op.name in REARRANGING or op.name == "link") and facts.operands(op) == moving
         if len(moving) != 1 or not (
             is_copy or op.name in ("mul", "neg") or (op.name == "div" and op.inputs[0] in moving)

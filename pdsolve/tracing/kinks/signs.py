@@ -51,6 +51,10 @@ class Facts:
         """The first slot with this key, so that what is computed twice is known to be the same."""
         return slot if key is None else self._names.setdefault(key, slot)
 
+    def moving(self, op: Op) -> list[int]:
+        """Its inputs that depend on the variables."""
+        return [slot for slot in op.inputs if slot in self.moves]
+
     def number(self, slot: int) -> float | None:
         """The value of a slot that holds one concrete real number."""
         while (op := self.graph.maker.get(slot)) and op.name in RESHAPING and len(op.inputs) == 1:
@@ -74,7 +78,7 @@ class Facts:
     def root(self, slot: int, *, with_shifts: bool = False) -> int:
         """What it is an entrywise function of. Adding an array of data makes a new value, unless told."""
         while op := self.graph.maker.get(slot):
-            moving = [inner for inner in op.inputs if inner in self.moves]
+            moving = self.moving(op)
             is_entrywise = op.name in ELEMENTWISE or (op.name == "link" and len(op.inputs) == 1)
             is_shifted = op.name in ("add", "sub") and any(
                 self.graph.avals[inner].size > 1 for inner in op.inputs if inner not in moving

@@ -25,7 +25,7 @@ _CONVEX, _CONCAVE = {"exp", "exp2", "expm1", "logaddexp", "_logaddexp"}, {"log",
 
 def uses_of_inputs(facts: Facts, op: Op, use: Use) -> dict[int, Use]:
     """How the results follow the inputs that move, if they follow the output by `use`."""
-    moving, name = [slot for slot in op.inputs if slot in facts.moves], rule_name(op)
+    moving, name = facts.moving(op), rule_name(op)
     first, power = op.inputs[0], facts.power(op)
     if name == "stop_gradient":
         return {}
@@ -35,8 +35,8 @@ def uses_of_inputs(facts: Facts, op: Op, use: Use) -> dict[int, Use]:
     if factors := rising_product(facts, op):
         return dict.fromkeys(factors[0], times(through(use, 1), factors[1]) | {UNEVEN})
     if power and power > 0 and set(moving) <= {first}:
-        side = 1 if power < 1 or _side(facts, first) == 1 else _side(facts, first) if power == 4 else MIXED
-        inner = times(through(use, 1 if power >= 1 else -1), side)
+        side = 1 if power < 1 else _side(facts, first)
+        inner = times(through(use, 1 if power >= 1 else -1), side if side == 1 or power == 4 else MIXED)
         inner = inner if power == 4 else inner | {UNEVEN}
         return dict.fromkeys(moving, inner - {SHARP} if power >= 2 else inner)
     if name in _CONVEX or name in _CONCAVE:
@@ -74,7 +74,7 @@ def _side(facts: Facts, slot: int) -> Sign:
     """1, -1 or MIXED, if the weights on the way there are positive unless known otherwise."""
     side: Sign = 1
     while facts.signs[slot] is None and (op := facts.graph.maker.get(slot)):
-        moving = [inner for inner in op.inputs if inner in facts.moves]
+        moving = facts.moving(op)
         is_unary = len(op.inputs) == 1 and (op.name in SUMMING or op.name in MOVING)
         if len(moving) != 1 or not (is_unary or is_weighing(op, moving[0])):
             break

@@ -25,6 +25,7 @@ from pdsolve.tracing.arrays import (
 )
 from pdsolve.tracing.explicit_axes import is_sharded, replicated
 from pdsolve.tracing.program import Traced
+from pdsolve.tracing.real_parts import in_real_parts
 from pdsolve.tracing.structure import structure_of
 
 
@@ -206,7 +207,7 @@ def function(name: str, fn: Any, args: tuple[PyTree, ...]) -> Any:
         return replicated(result)
 
     try:
-        traced = fn.traced(*args) if isinstance(fn, Declared) else Traced(checked, *args)
+        traced = fn.traced(*args) if isinstance(fn, Declared) else in_real_parts(Traced(checked, *args))
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             f"{name} cannot be traced by JAX: use jax.numpy in place of NumPy, jnp.where in place of `if`, "

@@ -11,6 +11,7 @@ from jax import Array
 from pdsolve.tracing.arrays import PyTree, promoted, unwrapped
 from pdsolve.tracing.node import Node
 from pdsolve.tracing.program import Traced
+from pdsolve.tracing.real_parts import in_real_parts
 
 
 class Declared(Node):
@@ -56,7 +57,7 @@ class Indexed(Declared):
         entry = jax.tree.map(
             lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], jax.typeof(leaf).dtype), self.data
         )
-        return self._with(fn=Traced(self.fn, x, entry, *params))
+        return self._with(fn=in_real_parts(Traced(self.fn, x, entry, *params)))
 
 
 class Sum(Indexed):
@@ -111,4 +112,4 @@ class Composite(Declared):
         return self.fn(self.product(x), x, *params)
 
     def traced(self, x: PyTree, *params: PyTree) -> Self:
-        return self._with(fn=Traced(self.fn, jax.eval_shape(self.product, x), x, *params))
+        return self._with(fn=in_real_parts(Traced(self.fn, jax.eval_shape(self.product, x), x, *params)))

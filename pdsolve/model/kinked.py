@@ -34,8 +34,7 @@ def kinks_of(fn: Any, args: tuple[PyTree, ...], homes: list[str] | None) -> Kink
     if not any(map(may_have_kinks, found)) or any(p.mesh_axes or p.communicates for p in found):
         return None
     plain, variables = None if isinstance(fn, Traced) else Traced(fn, *args), len(jax.tree.leaves(args[0]))
-    if restated := unmasked(plain or fn, variables):
-        plain = Traced(restated, *args)
+    plain = unmasked(plain or fn, variables) or plain
     traced = plain or fn
     inputs = [*traced.captured, *jax.tree.leaves(args)]
     kinks = read(traced.program, inputs, variables, homes)

@@ -13,7 +13,15 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 
 from pdsolve.tracing.arrays import PyTree, known
-from pdsolve.tracing.capture import applied, equations, is_from_a_library, special_function, trace
+from pdsolve.tracing.capture import (
+    applied,
+    equations,
+    is_from_a_library,
+    pruned,
+    special_function,
+    trace,
+    written_at,
+)
 from pdsolve.tracing.manual_axes import is_collective, local, retyped, varying
 from pdsolve.tracing.node import Node
 from pdsolve.tracing.snapshot import CUSTOM_RULES, snapshot
@@ -299,6 +307,22 @@ class Traced(Node):
 
         results = program.evaluate(typed(captured, program.captured), typed(arguments, program.arguments))
         return [retyped(result, axes) for result in results]
+
+    def restated(self, take: Callable[[Op, dict[int, Any]], None]) -> "Traced":
+        """Traced anew, where `take(op, values)` adds each operation's results to the values of the slots."""
+        program = self.program
+
+        def fn(*args: PyTree) -> PyTree:
+            values = program.slots(self.captured, jax.tree.leaves(args))
+            for op in program.ops:
+                with written_at(op.source):
+                    if op.outputs and (legs := program.hypots.get(op.outputs[0])):
+                        values[op.outputs[0]] = jnp.hypot(*(values[leg] for leg in legs))
+                    else:
+                        take(op, values)
+            return self.out_tree.unflatten([values[slot] for slot in program.results])
+
+        return Traced(pruned(fn), *self.in_tree.unflatten(program.avals[slot] for slot in program.arguments))
 
     @property
     def output(self) -> PyTree:

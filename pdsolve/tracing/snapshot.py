@@ -28,6 +28,7 @@ from pdsolve.tracing.manual_axes import varying, without_sum
 from pdsolve.tracing.running_logsumexp import running_logsumexp
 
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
+_FOR_PALLAS = (("mosaic",), None)  # the branches of `jnp.diagonal`, which would hide its indices
 _ORDERS = 3  # of rules within rules: the second derivative of a solution takes three of its functions
 _NO_SECOND_DERIVATIVE = (
     "The objective and the constraints need two derivatives, but a custom rule in one of them calls `{}`, "
@@ -54,6 +55,12 @@ def snapshot(closed: Any, *, per_device: bool, order: int = _ORDERS) -> Any:
         name = eqn.primitive.name
         if name == "cumlogsumexp" and jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating):
             return _replaced(eqn, lambda v: [running_logsumexp(v, **eqn.params)])
+        if eqn.params.get("branches_platforms") == _FOR_PALLAS:
+            return eqn.replace(
+                primitive=primitives.closed_call_p,
+                invars=eqn.invars[1:],
+                params={"call_jaxpr": eqn.params["branches"][1]},
+            )
         if name in ("pure_callback", "ffi_call") and order < _ORDERS:
             return _replaced(eqn, _refusing_derivatives(eqn))
         if name in CUSTOM_RULES and order and (_may_capture(eqn) or (per_device and _mixes_types(eqn))):

@@ -4,14 +4,10 @@ That is how the check loss `e * (tau - (e < 0))` and a tariff `where(g > 0, buy,
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
-from pdsolve.tracing.arrays import PyTree
-from pdsolve.tracing.capture import written_at
 from pdsolve.tracing.kinks.finding import COMPARISONS
 from pdsolve.tracing.kinks.graph import graph_of
 from pdsolve.tracing.kinks.products import multiplies_entries, scalings
@@ -58,7 +54,7 @@ def _product(facts: Facts, masks: dict[int, Op], op: Op) -> _Product | None:
     return None
 
 
-def unmasked(fn: Traced, variables: int) -> Callable[..., PyTree] | None:
+def unmasked(fn: Traced, variables: int) -> Traced | None:
     """The same function without masks, or None. Its first leaves are `variables`.
 
     All go or none: one that stayed could cancel a corner, as in `(u > 0) * u + (u <= 0) * expm1(u)`.
@@ -72,26 +68,20 @@ def unmasked(fn: Traced, variables: int) -> Callable[..., PyTree] | None:
     if not all(products.values()):
         return None
 
-    def restated(*args: PyTree) -> PyTree:
-        values = program.slots(fn.captured, jax.tree.leaves(args))
-        on, off = dict[int, Any](), dict[int, Any]()  # the masks where their comparisons hold, and where not
+    on, off = dict[int, Any](), dict[int, Any]()  # the masks where their comparisons hold, and where not
 
-        def take(op: Op, slot: int) -> None:
-            run([op], values)
-            if slot in masks and op.name in COMPARISONS:
-                on[slot], off[slot] = jnp.ones_like(values[slot]), jnp.zeros_like(values[slot])
-            elif slot in masks:
-                for side in (on, off):
-                    (side[slot],) = op.apply(*(side.get(s, values[s]) for s in op.inputs))
-            elif found := products.get(slot):
-                hinge = (jnp.maximum if found.sign > 0 else jnp.minimum)(values[found.base], 0)
-                part = run(found.scalings, values | {found.base: hinge})[found.value]
-                whole = off[found.mask] * values[found.value] + (on[found.mask] - off[found.mask]) * part
-                values[slot] = (whole if op.name == "mul" else whole.sum()).astype(values[slot].dtype)
+    def take(op: Op, values: dict[int, Any]) -> None:
+        run([op], values)
+        slot = next(iter(op.outputs), -1)
+        if slot in masks and op.name in COMPARISONS:
+            on[slot], off[slot] = jnp.ones_like(values[slot]), jnp.zeros_like(values[slot])
+        elif slot in masks:
+            for side in (on, off):
+                (side[slot],) = op.apply(*(side.get(s, values[s]) for s in op.inputs))
+        elif found := products.get(slot):
+            hinge = (jnp.maximum if found.sign > 0 else jnp.minimum)(values[found.base], 0)
+            part = run(found.scalings, values | {found.base: hinge})[found.value]
+            whole = off[found.mask] * values[found.value] + (on[found.mask] - off[found.mask]) * part
+            values[slot] = (whole if op.name == "mul" else whole.sum()).astype(values[slot].dtype)
 
-        for op in program.ops:
-            with written_at(op.source):
-                take(op, next(iter(op.outputs), -1))
-        return fn.out_tree.unflatten([values[slot] for slot in program.results])
-
-    return restated
+    return fn.restated(take)

@@ -71,6 +71,8 @@ def square_of(facts: Facts, slot: int, depth: int = 0) -> Squares:
     op = facts.graph.maker.get(slot)
     if slot in facts.graph.hypots:
         return Squares("joined", slot, tuple(square_of(facts, leg) for leg in facts.graph.hypots[slot]))
+    if op and op.name == "abs" and (pair := facts.graph.maker.get(op.inputs[0])) and pair.name == "complex":
+        return Squares("joined", slot, tuple(square_of(facts, part) for part in pair.inputs))
     if op and facts.power(op) == 0.5 and (inner := squares(facts, op.inputs[0], depth + 1)):
         return inner
     return Squares("square", slot, other=op.inputs[0] if op and op.name == "abs" else slot)

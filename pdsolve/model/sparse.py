@@ -7,11 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pdsolve.tracing.arrays import known, unwrapped
+from pdsolve.tracing.arrays import unwrapped
 from pdsolve.tracing.node import Node
-from pdsolve.tracing.stored import stored
+from pdsolve.tracing.sparse_product import sparse_product, triplets
 
-_MANY_ENTRIES = 2**15  # with fewer, every vector stays in cache
 _BAND = 2**16  # entries of a vector that one core's own cache holds
 
 
@@ -53,7 +52,8 @@ class Sparse(Node):
         elif hasattr(matrix, "tocoo"):
             values, rows, columns = _in_bands(matrix)
         else:
-            values, rows, columns = _triplets(matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix)
+            listed = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
+            values, rows, columns = triplets(listed.data, listed.indices, self.shape)
         self.values, self.rows, self.columns = (_on_device(part) for part in (values, rows, columns))
 
     @property
@@ -71,11 +71,7 @@ class Sparse(Node):
             raise ValueError(
                 f"A sparse matrix of shape {self.shape} cannot multiply an array of shape {x.shape}."
             )
-        keep = stored if self.values.size >= _MANY_ENTRIES else lambda v: v
-        unchecked: dict[str, Any] = dict(mode="promise_in_bounds", wrap_negative_indices=False)
-        terms = jnp.expand_dims(self.values, range(1, x.ndim)) * keep(x).at[self.columns].get(**unchecked)
-        zeros = jnp.zeros((self.shape[0], *x.shape[1:]), terms.dtype)
-        return keep(zeros.at[self.rows].add(terms, **unchecked))  # which is where the transpose gathers
+        return sparse_product(self.values, self.rows, self.columns, self.shape[0], x)
 
     def __rmatmul__(self, y: Any) -> Array:
         return (self.T @ jnp.asarray(y).T).T
@@ -97,16 +93,6 @@ def _in_bands(matrix: Any) -> tuple[Any, Any, Any]:
     rows, columns = entries.row.astype(np.int32), entries.col.astype(np.int32)
     order = np.argsort((columns if is_tall else rows) // _BAND, kind="stable")
     return entries.data[order], rows[order], columns[order]
-
-
-def _triplets(matrix: Any) -> tuple[Any, Any, Any]:
-    """A BCOO's entries, with its out-of-range padding turned into zeros at the origin."""
-    indices = known(matrix.indices)
-    xp, indices = (jnp, matrix.indices) if indices is None else (np, indices)
-    shape = np.array([matrix.shape], np.int32)
-    indices = xp.where(indices < 0, indices + shape, indices).astype(np.int32)
-    real = ((indices >= 0) & (indices < shape)).all(-1)
-    return jnp.where(real, matrix.data, 0), xp.where(real, indices[:, 0], 0), xp.where(real, indices[:, 1], 0)
 
 
 def _on_device(part: Any) -> Array:

@@ -1,7 +1,7 @@
 """Gets and edits jaxprs. Every use of JAX's internals, which are no stable interface, is here."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
@@ -71,6 +71,12 @@ def applied(operation: Any, *operands: Any) -> list[Any]:
     primitive = operation.primitive
     result = primitive.bind(*operands, **primitive.get_bind_params(operation.params))
     return list(result) if primitive.multiple_results else [result]
+
+
+def replaced(eqn: Any, fn: Callable[..., Sequence[Any]]) -> Any:
+    """An equation that calls `fn` on the same operands."""
+    closed, _ = trace(fn, *(var.aval for var in eqn.invars))
+    return eqn.replace(primitive=core.primitives.closed_call_p, params={"call_jaxpr": closed})
 
 
 def without_dead_code(closed: Any) -> Any:

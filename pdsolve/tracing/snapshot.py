@@ -13,22 +13,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun, primitives
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jax.interpreters import ad
 
 from pdsolve.tracing.capture import (
     IS_TRIED_JAX,
     applied,
     has_a_library_rule,
+    replaced,
     rewritten,
     trace,
     without_dead_code,
 )
 from pdsolve.tracing.manual_axes import varying, without_sum
-from pdsolve.tracing.running_logsumexp import running_logsumexp
+from pdsolve.tracing.respelling import respelled
 
 CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
-_FOR_PALLAS = (("mosaic",), None)  # the branches of `jnp.diagonal`, which would hide its indices
 _ORDERS = 3  # of rules within rules: the second derivative of a solution takes three of its functions
 _NO_SECOND_DERIVATIVE = (
     "The objective and the constraints need two derivatives, but a custom rule in one of them calls `{}`, "
@@ -53,21 +53,13 @@ def snapshot(closed: Any, *, per_device: bool, order: int = _ORDERS) -> Any:
 
     def edit(eqn: Any) -> Any:
         name = eqn.primitive.name
-        if name == "cumlogsumexp" and jnp.issubdtype(eqn.outvars[0].aval.dtype, jnp.floating):
-            return _replaced(eqn, lambda v: [running_logsumexp(v, **eqn.params)])
-        if eqn.params.get("branches_platforms") == _FOR_PALLAS:
-            return eqn.replace(
-                primitive=primitives.closed_call_p,
-                invars=eqn.invars[1:],
-                params={"call_jaxpr": eqn.params["branches"][1]},
-            )
         if name in ("pure_callback", "ffi_call") and order < _ORDERS:
-            return _replaced(eqn, _refusing_derivatives(eqn))
+            return replaced(eqn, _refusing_derivatives(eqn))
         if name in CUSTOM_RULES and order and (_may_capture(eqn) or (per_device and _mixes_types(eqn))):
             return _with_traced_rule(eqn, partial(snapshot, per_device=per_device, order=order - 1))
         if name == "jit" and (inner := copied(eqn.params["jaxpr"])) is not eqn.params["jaxpr"]:
             return eqn.replace(params=eqn.params | {"jaxpr": inner})
-        return without_sum(eqn) if per_device else eqn
+        return without_sum(respelled(eqn)) if per_device else respelled(eqn)
 
     closed = rewritten(closed, edit)
     if not copies:
@@ -84,11 +76,6 @@ def _may_capture(eqn: Any) -> bool:
 
 def _mixes_types(eqn: Any) -> bool:
     return len({varying(var.aval) for var in (*eqn.invars, *eqn.outvars)}) > 1
-
-
-def _replaced(eqn: Any, fn: Callable[..., Sequence[Any]]) -> Any:
-    closed, _ = trace(fn, *(var.aval for var in eqn.invars))
-    return eqn.replace(primitive=primitives.closed_call_p, params={"call_jaxpr": closed})
 
 
 def _refusing_derivatives(eqn: Any) -> Callable[..., Any]:
@@ -161,7 +148,7 @@ def _with_traced_rule(eqn: Any, finish: Callable[[Any], Any]) -> Any:
     else:
         call.defvjp(forward, backward, symbolic_zeros=True)
     data = [np.array(const) if isinstance(const, np.ndarray) else const for const in rule.consts]
-    return _replaced(eqn, lambda *operands: call(data, list(operands)))
+    return replaced(eqn, lambda *operands: call(data, list(operands)))
 
 
 def _array(vector: Any) -> Any:

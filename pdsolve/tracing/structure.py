@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from pdsolve.tracing.capture import trace
 from pdsolve.tracing.program import Op, Program, scan_counts, split
+from pdsolve.tracing.respelling import SPARSE_PRODUCTS
 from pdsolve.tracing.snapshot import CUSTOM_RULES
 
 # Each output entry is a copy of one input entry.
@@ -25,7 +26,9 @@ COPYING = frozenset(
 )
 SUMMING = frozenset({"add", "add_any", "cumsum", "reduce_sum", "reduce_window_sum", "scatter-add"})
 BILINEAR = frozenset({"conv_general_dilated", "dot_general", "mul"})
-_LINEAR = REARRANGING | COPYING | SUMMING | {"neg", "sub", "fft", "real", "imag", "complex", "conj"}
+_LINEAR = (
+    REARRANGING | COPYING | SUMMING | {"neg", "sub", "fft", "real", "imag", "complex", "conj", "bcoo_todense"}
+)
 _TRANSCENDENTAL = frozenset(
     {"acos", "acosh", "asin", "asinh", "atan", "atanh", "cbrt", "cos", "cosh", "digamma", "erf", "erfc"}
     | {"exp", "exp2", "expm1", "lgamma", "log", "log1p", "logistic", "pow", "rsqrt", "sin", "sinh", "sqrt"}
@@ -39,6 +42,7 @@ ELEMENTWISE = (
 )
 NONPOLYNOMIAL = 3
 FEW_PASSES = 12  # a matrix that takes no more evaluations to form is read off the data, not worked out
+_LIBRARY_CALL = 2**15  # the multiply-adds that take as long as one
 _ADDITIVE, _COUPLED = "additive", "coupled"
 
 
@@ -189,7 +193,7 @@ def _through_scan(program: Program, op: Op, inputs: list[_Slot]) -> tuple[list[_
 
 def _through_solve(program: Program, op: Op, inputs: list[_Slot]) -> tuple[list[_Slot], int]:
     """A linear solve is linear in its right-hand sides, which come last."""
-    matrices = sum(op.params["const_lengths"]) if op.name == "custom_linear_solve" else 1
+    matrices = sum(op.params["const_lengths"]) if op.name == "custom_linear_solve" else len(inputs) - 1
     sides = inputs[matrices:]
     is_linear = len(sides) == len(op.outputs) and not any(slot.degree for slot in inputs[:matrices])
     result = functools.reduce(
@@ -204,6 +208,7 @@ _NESTED = dict.fromkeys(CUSTOM_RULES, _through_rule) | {
     "scan": _through_scan,
     "custom_linear_solve": _through_solve,
     "triangular_solve": _through_solve,
+    "tridiagonal_solve": _through_solve,
 }
 
 
@@ -214,7 +219,7 @@ def _degree(program: Program, op: Op, degrees: list[int]) -> int:
         return NONPOLYNOMIAL
     if op.name in _LINEAR or (op.name == "div" and degrees[1] == 0):
         return max(degrees)
-    if op.name in BILINEAR:
+    if op.name in BILINEAR or op.name in SPARSE_PRODUCTS:
         return sum(degrees)
     if op.name == "square" or (op.name == "pow" and program.fixed.get(op.inputs[1]) == 2):
         return 2 * degrees[0]
@@ -267,6 +272,10 @@ def cost_of(program: Program, op: Op) -> int:
         return 4 * (size if op.name == "gather" else math.prod(shapes[2]))
     if op.name in REARRANGING:
         return 0
-    return max([size, *map(math.prod, shapes)]) * (
-        16 if op.name in _TRANSCENDENTAL or op.name == "fft" else 1
-    )
+    if op.name == "conv_general_dilated":
+        channels = shapes[1][op.params["dimension_numbers"].rhs_spec[0]]
+        return size * math.prod(shapes[1]) // max(channels, 1)
+    entries = max([size, *map(math.prod, shapes)])
+    if op.name in ("fft", "tridiagonal_solve"):
+        return _LIBRARY_CALL + 16 * entries
+    return entries * (16 if op.name in _TRANSCENDENTAL else 1)

@@ -17,6 +17,8 @@ _NAMES = {
     "excess": ("maximum", "minimum"),
     "twin": ("maximum", "minimum"),
     "largest": ("max", "min"),
+    "group max": ("max of groups", "min of groups"),
+    "group norm": ("norm of groups",) * 2,
     "peak": ("max of abs",) * 2,
     "running": ("cummax", "cummin"),
     "eigen": ("largest eigenvalue", "smallest eigenvalue"),
@@ -92,6 +94,7 @@ def kink_lines(problem: Problem, *, only_left: bool = False) -> list[str]:
 
 def _line(graph: Graph, function: str, kink: Kink) -> str:
     name = _NAMES.get(kink.kind, (kink.kind,) * 2)[kink.bend < 0]
-    name = f"sum of {kink.count} by {name}" if kink.kind != "power" and kink.count > 1 else name
+    is_sum = kink.kind in ("eigen", "largest", "singular") and kink.count > 1
+    name = f"sum of {kink.count} by {name}" if is_sum else name
     line = line_of(graph.maker[kink.slot].source)
     return f"{name} in the {function} at {line} {_FATES[kink.role]}{kink.reason}"

@@ -84,6 +84,11 @@ KINKED = {
     "check loss": (lambda x: jnp.sum((W - A @ x) * (0.9 - (A @ x > W))), ["penalty"]),
     "tariff": (lambda x: jnp.where(x - 0.1 > 0, 2 * W, W) @ (x - 0.1), ["penalty"]),
     "two masks": (lambda x: jnp.sum(2 * W * x * (x >= 0) + (x < 0) * (x / W)), ["penalty", "rewritten"]),
+    "sign beside hypot": (lambda x: (W * jnp.sign(x - 1)) @ (x - 1) + jnp.hypot(x[0], 2), ["penalty"] * 2),
+    "overlapping groups": (
+        lambda x: jnp.sqrt((A > 0) * 1.0 @ x**2).sum() + jnp.sqrt(x**2 @ A**2) @ W,
+        ["penalty"] * 2,
+    ),
     "floor written twice": (lambda x: jnp.sum(jnp.maximum(x, 1) * jnp.maximum(x, 1)), ["bounded variable"]),
     "squared sum of hinges": (lambda x: (W @ jax.nn.relu(A @ x)) ** 2, ["bounded variable"]),
     "norm of shortfalls": (lambda x: norm(jnp.minimum(A @ x, 0) / A[0]), ["variable", "penalty"]),

@@ -11,6 +11,7 @@ from pdsolve.model.cones import PowerCone
 from pdsolve.model.sets import Box, PSDCone, SecondOrderCone
 from pdsolve.model.term import Set
 from pdsolve.tracing.arrays import norm
+from pdsolve.tracing.kinks.groups import Groups
 
 Rows = list[tuple[Array, Set | None]]  # an inequality has no set
 
@@ -22,9 +23,9 @@ class Epigraph(NamedTuple):
         helpers: a start for them, from u and the count.
     """
 
-    value: Callable[[Array, Any], Array]
+    value: Callable[[Any, Any], Array]
     rows: Callable[..., Rows]
-    helpers: Callable[[Array, Any], tuple[Array, ...]] = lambda u, count: ()
+    helpers: Callable[[Any, Any], tuple[Array, ...]] = lambda u, count: ()
 
 
 def _top(values: Array, count: int) -> Array:
@@ -82,6 +83,17 @@ def _power(u: Array, p: float, t: Array, shares: Array) -> Rows:
     return [(triples, PowerCone(1 / p)), (shares.sum(-1) - t, None)]
 
 
+def _group_norms(u: Groups, count: int) -> Array:
+    return jnp.sqrt(u._replace(values=u.values**2).pooled("add", 0, count))
+
+
+def _within_groups(u: Groups, count: int, t: Array, shares: Array) -> Rows:
+    """Cones of one size serve groups of all sizes: `u**2 <= share * t`, with shares that sum to t at most."""
+    top = u.of_owners(t)
+    triples = jnp.stack([2 * u.values, top - shares, top + shares], -1)
+    return [(triples, SecondOrderCone()), (u._replace(values=shares).pooled("add", 0, count) - t, None)]
+
+
 def symmetry(u: Array, may_differ: Array) -> Rows:
     row, column = np.triu_indices(u.shape[-1], 1)
     return [(jnp.where(may_differ, u - u.mT, 0)[..., row, column], Box(0.0, 0.0))]
@@ -112,6 +124,10 @@ EPIGRAPHS = {
     "power": Epigraph(
         lambda u, p: jnp.sum(jnp.abs(u) ** p, -1) ** (1 / p), _power, lambda u, _: (jnp.abs(u),)
     ),
+    "group max": Epigraph(
+        lambda u, count: u.pooled("max", -jnp.inf, count), lambda u, _, t: [(u.values - u.of_owners(t), None)]
+    ),
+    "group norm": Epigraph(_group_norms, _within_groups, lambda u, _: (jnp.abs(u.values),)),
     "eigen": Epigraph(lambda u, count: _top(jnp.linalg.eigvalsh(u), count), _eigen, _eigen_helpers),
     "singular": Epigraph(
         lambda u, count: _top(jnp.linalg.svd(u, compute_uv=False), count),

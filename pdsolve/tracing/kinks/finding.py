@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pdsolve.tracing.kinks.graph import Graph, rule_name
+from pdsolve.tracing.kinks.groups import along_last_axis, joined, scattered
 from pdsolve.tracing.kinks.products import rising_product, weighted_square
 from pdsolve.tracing.kinks.signs import Facts
 from pdsolve.tracing.kinks.squares import square_of, squares
@@ -24,6 +25,7 @@ class Kink(NamedTuple):
     excess                      the larger of a value and zero, where only a power or a norm of it is used
     largest, eigen, singular    the sum of the `count` largest entries, eigenvalues or singular values
     running                     the largest so far
+    group max, group norm       the largest, and the norm, in each of `count` groups; u is `Groups`
     norm, power                 the Euclidean norm; the p-norm for p = `count`
     square, logdet, same        the squared norm; -log det; the identity
     twin                        the identity, of a straight part plus the hinge within another kink
@@ -46,11 +48,18 @@ class Kink(NamedTuple):
     reason: str = ""
     home: int = -1
 
-    def argument(self, graph: Graph, values: Mapping[int, Any]) -> Array:
+    def argument(self, graph: Graph, values: Mapping[int, Any]) -> Any:
         """`bend * u`. A "where" has a third entry, which is positive where the first is chosen."""
         if self.kind in ("norm", "square"):
             return self.form.roots(graph, values)
+        if self.kind == "group norm":
+            return self.form.groups(graph, values, graph.avals[self.slot].shape)
         u, *others = (jnp.asarray(values[slot]) for slot in self.operands)
+        if self.kind == "group max":
+            op, (*given, indices) = graph.maker[self.slot], (u, *others)
+            updates, *first = (along_last_axis(self.bend * v[..., None]) for v in given)
+            shapes = [graph.avals[slot].shape for slot in op.inputs]
+            return joined([scattered(updates, op, shapes, indices, -jnp.inf), *first])
         if self.kind == "twin":
             return self.bend * u + self.form * (others[0] - others[1])
         if self.kind in ("excess", "max", "where"):
@@ -182,12 +191,18 @@ def _plain(facts: Facts, op: Op) -> Kink | None:
     if name in ("reduce_max", "reduce_min", "cummax", "cummin"):
         axes = tuple(op.params["axes"]) if "axes" in op.params else (op.params["axis"],)
         return Kink(slot, "largest" if "axes" in op.params else "running", (first,), bend, (axes, 1))
+    if name in ("scatter-max", "scatter-min") and op.inputs[1] not in facts.moves:
+        kept = () if facts.number(first) == -bend * jnp.inf else (first,)
+        return Kink(
+            slot, "group max", (op.inputs[2], *kept, op.inputs[1]), bend, count=graph.avals[slot].size
+        )
     if name == "abs" and graph.avals[first].dtype.kind == "f":
         return Kink(slot, "abs", (first,)) if facts.signs[first] != 1 else None
     if name == "abs" or slot in graph.hypots or (facts.power(op) == 0.5 and squares(facts, first)):
         form = square_of(facts, slot)
-        return Kink(slot, "norm", tuple(form.needs()), form=form)
-    if facts.power(op) == 2 and (form := square_of(facts, first)).other != first:
+        kind, count = ("group norm", graph.avals[slot].size) if form.is_ragged else ("norm", 1)
+        return Kink(slot, kind, tuple(form.needs()), form=form, count=count)
+    if facts.power(op) == 2 and (form := square_of(facts, first)).other != first and not form.is_ragged:
         return Kink(slot, "square", tuple(form.needs()), form=form)
     if name == "select_n" and inner and inner.name in COMPARISONS and first in facts.moves:
         return Kink(slot, "where", (op.inputs[2], op.inputs[1], *inner.inputs), form=COMPARISONS[inner.name])

@@ -11,10 +11,10 @@ from pdsolve.tracing.capture import equations, is_from_a_library
 from pdsolve.tracing.program import Op, Program, scan_counts, split
 
 LINK = Primitive("link")  # in the graph only: its output takes the values of its inputs, turn by turn
-CORNERS = frozenset(
+SUSPECTS = frozenset(
     {"abs", "clamp", "cummax", "cummin", "max", "min", "reduce_max", "reduce_min", "select_n"}
+    | {"eigh", "lu", "pow", "scatter-max", "scatter-min", "sort", "sqrt", "svd", "top_k"}
 )
-SUSPECTS = CORNERS | {"eigh", "lu", "pow", "sort", "sqrt", "svd", "top_k"}
 _STRAIGHT = {
     "add",
     "broadcast_in_dim",

@@ -15,6 +15,8 @@ from pdsolve.tracing.kinks.signs import Facts
 from pdsolve.tracing.program import Op, Program, Traced, run
 from pdsolve.tracing.structure import BILINEAR, ELEMENTWISE, degrees_in
 
+SIDES = COMPARISONS | {"sign": 1}  # of its first operand, where a mask holds
+
 
 class _Product(NamedTuple):
     """Of a `mask` and a `value`: the `scalings` of a `base`, which has this `sign` where the mask holds."""
@@ -29,12 +31,12 @@ class _Product(NamedTuple):
 @functools.lru_cache(maxsize=256)
 def _masks(program: Program, variables: int) -> dict[int, Op]:
     """The slots that move only with one comparison, and that comparison."""
-    if not any(op.name in COMPARISONS for op in program.ops):
+    if not any(op.name in SIDES for op in program.ops):
         return {}
     degrees, found = degrees_in(program, program.arguments[:variables]), dict[int, Op]()
     for op in program.ops:
         sources = [found.get(slot) for slot in op.inputs if degrees[slot]]
-        if sources and op.name in COMPARISONS:
+        if sources and op.name in SIDES:
             found[op.outputs[0]] = op
         elif sources and sources[0] and op.name in ELEMENTWISE and all(s is sources[0] for s in sources):
             found[op.outputs[0]] = sources[0]
@@ -45,7 +47,7 @@ def _product(facts: Facts, masks: dict[int, Op], op: Op) -> _Product | None:
     if not multiplies_entries(facts, op) or sum(slot in masks for slot in op.inputs) != 1:
         return None
     mask, value = sorted(op.inputs, key=lambda slot: slot not in masks)
-    side = COMPARISONS[masks[mask].name]
+    side = SIDES[masks[mask].name]
     compared, steps = facts.terms(masks[mask].inputs, (side, -side)), list(scalings(facts, value))
     for count, base in enumerate([value, *(slot for _, slot in steps)]):
         for sign in (1, -1):
@@ -73,8 +75,8 @@ def unmasked(fn: Traced, variables: int) -> Traced | None:
     def take(op: Op, values: dict[int, Any]) -> None:
         run([op], values)
         slot = next(iter(op.outputs), -1)
-        if slot in masks and op.name in COMPARISONS:
-            on[slot], off[slot] = jnp.ones_like(values[slot]), jnp.zeros_like(values[slot])
+        if slot in masks and op.name in SIDES:
+            on[slot], off[slot] = (jnp.full_like(values[slot], v) for v in (1, -(op.name == "sign")))
         elif slot in masks:
             for side in (on, off):
                 (side[slot],) = op.apply(*(side.get(s, values[s]) for s in op.inputs))

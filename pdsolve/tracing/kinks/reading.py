@@ -14,10 +14,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from pdsolve.tracing.arrays import full_precision, is_traced, probe
-from pdsolve.tracing.kinks.finding import COMPARISONS, Kink, find
+from pdsolve.tracing.kinks.finding import Kink, find
 from pdsolve.tracing.kinks.graph import SUSPECTS, Graph, Swap, graph_of, names_in
 from pdsolve.tracing.kinks.hinges import as_excess, is_hinge, soft_limits
 from pdsolve.tracing.kinks.limits import limited
+from pdsolve.tracing.kinks.masks import SIDES
 from pdsolve.tracing.kinks.signs import Facts
 from pdsolve.tracing.kinks.twins import twins
 from pdsolve.tracing.kinks.uses import (
@@ -38,8 +39,8 @@ from pdsolve.tracing.kinks.uses import (
 from pdsolve.tracing.program import Program
 from pdsolve.tracing.structure import REARRANGING
 
-_MONOTONE = {"largest", "max", "running", "where"}
-_ROUND = {"norm", "power", "square"}
+_MONOTONE = {"group max", "largest", "max", "running", "where"}
+_ROUND = {"group norm", "norm", "power", "square"}
 _EVEN = _ROUND | {"abs", "peak"}
 _PROBES = 3
 
@@ -51,7 +52,7 @@ NO_MEETING = "its pieces do not meet where the choice changes"
 
 @functools.lru_cache(maxsize=256)
 def may_have_kinks(program: Program) -> bool:
-    return bool(names_in(program) & SUSPECTS.union(COMPARISONS))
+    return bool(names_in(program) & SUSPECTS.union(SIDES))
 
 
 def read(

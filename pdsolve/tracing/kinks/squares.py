@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from pdsolve.tracing.kinks.graph import Graph
+from pdsolve.tracing.kinks.groups import Groups, along_last_axis, joined, scattered
 from pdsolve.tracing.kinks.signs import Facts
+from pdsolve.tracing.program import Op
 
 _SHAPING = {"broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze", "transpose"}
 _DEEPEST = 100
@@ -32,6 +34,27 @@ class Squares(NamedTuple):
             self.other is not None
         )  # type: ignore[list-item]
 
+    @property
+    def is_ragged(self) -> bool:
+        """Whether its entries have different numbers of squares."""
+        return self.way == "scatter-add" or any(part.is_ragged for part in self.parts)
+
+    def groups(self, graph: Graph, values: Mapping[int, Any], shape: tuple[int, ...]) -> Groups:
+        """Its `roots`, ragged or not, for a result of this shape."""
+        if not self.is_ragged:
+            roots = self.roots(graph, values)
+            return along_last_axis(jnp.broadcast_to(roots, (*shape, roots.shape[-1])))
+        if self.way == "joined":
+            return joined([part.groups(graph, values, shape) for part in self.parts])
+        other, (*first, last) = values[self.other], self.parts
+        if self.way in ("mul", "div"):
+            u, weight = last.groups(graph, values, shape), _root(other if self.way == "mul" else 1 / other)
+            return u._replace(values=u.values * u.of_owners(jnp.broadcast_to(weight, shape).ravel()))
+        op = graph.maker[self.slot]
+        shapes = [graph.avals[slot].shape for slot in op.inputs]
+        added = scattered(last.groups(graph, values, shapes[2]), op, shapes, other, 0)
+        return joined([added, *(part.groups(graph, values, shape) for part in first)])
+
     def roots(self, graph: Graph, values: Mapping[int, Any]) -> Array:
         """An array with one more axis, along which its squares sum to the slot's value."""
         aval, op = graph.avals[self.slot], graph.maker.get(self.slot)
@@ -54,9 +77,10 @@ class Squares(NamedTuple):
             return jnp.concatenate(list(map(spread, parts)), -1)
         assert op is not None
         if self.way == "dot_general":
-            parts = [parts[0] * _root(other)[..., None]]
-        if self.way in ("dot_general", "reduce_sum"):
-            axes = op.params.get("axes", (0,))
+            summed = op.params["dimension_numbers"][0][op.inputs.index(self.other)]
+            return (parts[0] * jnp.moveaxis(_root(other), summed, -1)[..., None]).reshape(*aval.shape, -1)
+        if self.way == "reduce_sum":
+            axes = op.params["axes"]
             return jnp.moveaxis(parts[0], axes, range(-len(axes) - 1, -1)).reshape(*aval.shape, -1)
         return jax.vmap(lambda part: op.apply(part)[0], -1, -1)(parts[0])
 
@@ -98,14 +122,28 @@ def squares(facts: Facts, slot: int, depth: int = 0) -> Squares | None:
         return Squares("product", slot, other=op.inputs[0]) if is_paired else None
 
     weights = [s for s in op.inputs[op.name == "div" :] if is_weight(s)]
-    is_weighted = op.name in ("mul", "div") or {graph.avals[s].ndim for s in op.inputs} == {1}
-    if op.name in ("mul", "div", "dot_general") and is_weighted and len(weights) == 1:
+    if (op.name in ("mul", "div") or _sums_a_vector(facts, op)) and len(weights) == 1:
         way, other = op.name, weights[0]
+    elif op.name == "scatter-add" and op.inputs[1] not in facts.moves:
+        way, other = op.name, op.inputs[1]
     elif op.name == "select_n" and op.inputs[0] not in facts.moves:
         way, other = op.name, op.inputs[0]
     elif op.name in _SHAPING or op.name in ("add", "reduce_sum"):
         way, other = "joined" if op.name == "add" else op.name, None
     else:
         return None
-    parts = tuple(squares(facts, s, depth + 1) for s in op.inputs if s != other)
-    return Squares(way, slot, parts, other) if all(parts) else None  # type: ignore[arg-type]
+    is_blank = lambda s: way == "scatter-add" and s == op.inputs[0] and facts.signs[s] == 0
+    parts = tuple(squares(facts, s, depth + 1) for s in op.inputs if s != other and not is_blank(s))
+    is_read = all(part and (not part.is_ragged or _keeps_groups(graph, way, slot, part)) for part in parts)
+    return Squares(way, slot, parts, other) if is_read else None  # type: ignore[arg-type]
+
+
+def _sums_a_vector(facts: Facts, op: Op) -> bool:
+    """Whether it is a product whose moving factors are vectors that it sums over."""
+    is_sum = op.name == "dot_general" and len(op.params["dimension_numbers"][0][0]) == 1
+    return is_sum and all(facts.graph.avals[slot].ndim == 1 for slot in facts.moving(op))
+
+
+def _keeps_groups(graph: Graph, way: str, slot: int, part: Squares) -> bool:
+    is_entrywise = way in ("div", "joined", "mul") and graph.avals[part.slot].shape == graph.avals[slot].shape
+    return is_entrywise or way == "scatter-add"

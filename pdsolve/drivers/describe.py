@@ -25,6 +25,7 @@ _NAMES = {
     "singular": ("singular value",) * 2,
     "power": ("p-norm",) * 2,
     "square": ("squared norm",) * 2,
+    "switch": ("choice of a branch",) * 2,
     "logdet": ("slogdet",) * 2,
 }
 _FATES = {

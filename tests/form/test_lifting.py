@@ -195,6 +195,19 @@ def test_squared_hinges_stay_smooth_if_a_weight_could_be_negative_in_a_convex_wh
     assert set(roles(pds.Problem(lambda x, w: cost(x, w).sum(), np.ones(6), params=np.ones(2)))) == expected
 
 
+@pytest.mark.parametrize(
+    ("fn", "name"),
+    [
+        (lambda x: jnp.sort(x) @ W, "sort"),
+        (lambda x: x[jnp.argmax(x)], "argmax"),
+        (lambda x: lax.cond(x[0] > 0, lambda: x[0], lambda: -x[0]), "choice of a branch"),
+        (lambda x: jnp.piecewise(x, [x < 0], [jnp.negative, jnp.positive]).sum(), "choice of a branch"),
+    ],
+)
+def test_a_corner_that_is_not_read_is_named(fn, name):
+    assert f"{name} in the objective at test_lifting.py" in pds.describe(pds.Problem(fn, np.ones(6)))
+
+
 def test_unknown_weights_under_a_square_are_taken_to_be_positive():
     risk = lambda x, spread: jnp.sum(spread * jnp.abs(x)) ** 2
     assert roles(pds.Problem(risk, np.ones(6), params=W)) == ["bounded variable"]

@@ -11,9 +11,10 @@ from pdsolve.tracing.capture import equations, is_from_a_library
 from pdsolve.tracing.program import Op, Program, scan_counts, split
 
 LINK = Primitive("link")  # in the graph only: its output takes the values of its inputs, turn by turn
-SUSPECTS = frozenset(
+ORDERING = frozenset({"argmax", "argmin", "reduce_window_max", "reduce_window_min", "sort", "top_k"})
+SUSPECTS = ORDERING.union(
     {"abs", "clamp", "cummax", "cummin", "max", "min", "reduce_max", "reduce_min", "select_n"}
-    | {"eigh", "lu", "pow", "scatter-max", "scatter-min", "sort", "sqrt", "svd", "top_k"}
+    | {"eigh", "lu", "pow", "scatter-max", "scatter-min", "sqrt", "svd"}
 )
 _STRAIGHT = {
     "add",

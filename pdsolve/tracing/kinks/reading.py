@@ -15,7 +15,7 @@ from jax import Array
 
 from pdsolve.tracing.arrays import full_precision, is_traced, probe
 from pdsolve.tracing.kinks.finding import Kink, find
-from pdsolve.tracing.kinks.graph import SUSPECTS, Graph, Swap, graph_of, names_in
+from pdsolve.tracing.kinks.graph import ORDERING, SUSPECTS, Graph, Swap, graph_of, names_in
 from pdsolve.tracing.kinks.hinges import as_excess, is_hinge, soft_limits
 from pdsolve.tracing.kinks.limits import limited
 from pdsolve.tracing.kinks.masks import SIDES
@@ -42,11 +42,13 @@ from pdsolve.tracing.structure import REARRANGING
 _MONOTONE = {"group max", "largest", "max", "running", "where"}
 _ROUND = {"group norm", "norm", "power", "square"}
 _EVEN = _ROUND | {"abs", "peak"}
+_SWITCHES = {"cond", "select_n"}
 _PROBES = 3
 
 NOT_MONOTONE = "the function is not known to grow with it along convex paths"
 NOT_AFFINE = "its argument is not affine"
 MAY_CANCEL = "it may cancel against another kink of the same argument"
+NOT_READ = "its spelling is not read; write it with max, maximum or abs"
 NO_MEETING = "its pieces do not meet where the choice changes"
 
 
@@ -92,7 +94,20 @@ def read(
     placed |= soft_limits(facts, live, uses, degrees)
     for slot, home in limited(graph, placed, degrees, graph.results if homes is None else ()).items():
         placed[slot] = placed[slot]._replace(role="set", home=home)
-    return tuple(sorted([*left, *placed.values()], key=lambda kink: list(kinks).index(kink.slot)))
+    found = sorted([*left, *placed.values()], key=lambda kink: list(kinks).index(kink.slot))
+    return *found, *_unread(facts, kinks, uses)
+
+
+def _unread(facts: Facts, kinks: dict[int, Kink], uses: dict[int, Use]) -> list[Kink]:
+    """The orders and branches that follow the variables and belong to no kink, for a failed solve to name."""
+    inside, found = facts.graph.needed(kinks, {}), []
+    for op in facts.graph.ops:
+        used = [slot for slot in op.outputs if slot in uses and slot not in inside]
+        if used and op.name in ORDERING | _SWITCHES and op.inputs[0] in facts.moves:
+            kind = "switch" if op.name in _SWITCHES else op.name
+            if facts.graph.avals[op.inputs[0]].dtype != bool:  # that would be a `where`, or a part of one
+                found.append(Kink(used[0], kind, (), reason=NOT_READ))
+    return found
 
 
 def _uses(facts: Facts, taken: dict[int, Kink]) -> dict[int, Use]:

@@ -14,6 +14,7 @@ from pdsolve.model.problem import Problem
 from pdsolve.tracing.arrays import PyTree, full_precision, known
 from pdsolve.tracing.capture import trace
 from pdsolve.tracing.program import Traced
+from pdsolve.tracing.sparsity.reading import with_known_indices
 
 T = TypeVar("T")
 
@@ -77,8 +78,9 @@ def _read(
 
     def visit(hidden: list[Any]) -> None:
         filled = [leaf.array if isinstance(leaf, _Indices) else value for leaf, value in zip(leaves, hidden)]
-        problem = lifting_of(problem_of(*structure.unflatten(filled)), lifts).problem
-        results.append(reader(StandardForm(problem), *options))
+        build, data = structure.unflatten(filled)
+        problem = data if build is None else with_known_indices(build, data)
+        results.append(reader(StandardForm(lifting_of(problem, lifts).problem), *options))
 
     with full_precision():
         trace(visit, [None if isinstance(leaf, _Indices) else leaf for leaf in leaves])

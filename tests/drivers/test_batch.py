@@ -13,6 +13,9 @@ import pdsolve as pds
 from pdsolve.drivers.batching.batch import _in_turn
 from pdsolve.drivers.batching.placement import Placement
 from pdsolve.drivers.batching.stream import Stream
+from pdsolve.form.outline import Outline
+from pdsolve.methods.newton.plan import plan_for
+from pdsolve.tracing.program import Traced
 
 TARGETS = np.random.default_rng(0).normal(size=(1001, 3))
 ANSWERS = projected_under_the_plane(TARGETS)
@@ -163,3 +166,27 @@ def test_chunks_have_one_size_and_cover_the_work_once(lanes):
 def test_a_mistake_names_its_argument(message, batch, options):
     with pytest.raises((TypeError, ValueError), match=message):
         pds.solve_batch(batch, **{"build": under_a_plane, **options})
+
+
+def test_indices_that_all_instances_share_give_sparse_factors():
+    """Flows on a path, whose edges are part of each instance's data."""
+    count, rng = 200, np.random.default_rng(0)
+    edges = np.stack([np.arange(count), np.arange(1, count + 1)], 1)
+
+    def build(d):
+        (tails, heads), is_open = d["edges"].T, d["edges"][:, 0] % 2 == 0
+        net = lambda flow: (jnp.zeros(count + 1).at[heads].add(flow).at[tails].subtract(flow))[1:]
+        cost = lambda flow: jnp.where(is_open, flow, 0).sum()
+        return pds.Problem(
+            cost, jnp.zeros(count), equality=lambda flow: net(flow) - d["need"], bounds=(0, None)
+        )
+
+    data = {"edges": np.stack([edges] * 2), "need": rng.uniform(1, 2, (2, count))}
+    solution = pds.solve_batch(data, pds.NewtonALM(linear_solver="sparse"), build=build)
+    np.testing.assert_allclose(solution.x, data["need"][:, ::-1].cumsum(1)[:, ::-1], rtol=1e-5)
+
+    outline = lambda data: Outline(
+        Traced(build, {k: v[0] for k, v in data.items()}), data, lifts=True, is_batch=True
+    )
+    assert plan_for(outline(data), required=False).of_jacobian.rows.size < 2 * count
+    assert plan_for(outline(data | {"edges": np.stack([edges, edges[::-1]])}), required=False) is None

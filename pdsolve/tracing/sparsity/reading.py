@@ -14,9 +14,9 @@ import numpy as np
 import scipy.sparse as sp
 from jax import Array
 
-from pdsolve.tracing.arrays import known
+from pdsolve.tracing.arrays import PyTree, known
 from pdsolve.tracing.capture import trace
-from pdsolve.tracing.program import Op, Program, scan_counts, split
+from pdsolve.tracing.program import Op, Program, Traced, run, scan_counts, split
 from pdsolve.tracing.sparsity import indexing
 from pdsolve.tracing.sparsity.graph import NONE, Graph, TooDense
 from pdsolve.tracing.sparsity.rules import Value, dependence
@@ -49,6 +49,22 @@ def _linear_pattern(fn: Callable[[Array, Array], Array], x: Any, v: Any, most_en
     arguments = [Value(x), Value(v, np.arange(v.size, dtype=np.int32))]
     (result,) = _Reader(graph).call(trace(fn, x, v)[0], arguments)
     return graph.pattern(result.all_nodes.ravel())
+
+
+def with_known_indices(fn: Traced, *args: PyTree) -> PyTree:
+    """`fn(*args)` within a trace. The indices and masks that follow from concrete ones stay concrete."""
+    program = fn.program
+    if program.mesh_axes:  # only its own call gives the values the types that it needs
+        return fn(*args)
+    values = program.slots(fn.captured, jax.tree.leaves(args))
+    for op in program.ops:
+        inputs, outputs = program.types(op)
+        found = _evaluated(op, [_given(aval, values[s]) for aval, s in zip(inputs, op.inputs)], outputs)
+        if all(numbers is not None for numbers in found):
+            values.update(zip(op.outputs, found))
+        else:
+            run([op], values)
+    return fn.out_tree.unflatten([values[slot] for slot in program.results])
 
 
 def _is_exact(aval: Any) -> bool:

@@ -26,7 +26,7 @@ _MATRIX_SPEED = 8  # of a large matrix product, beside a first-order step's mult
 _SPREAD = 6  # the Gram matrix of a random square matrix has 2
 _COUPLING, _MISFITS = 16, 3  # so many blocks with more coupling than this end a small fit
 _SPECTRAL = 300  # the work of a decomposition for each entry, which is about level from order 10 to 500
-_FEW_VARIABLES = 32  # a linear program with fewer is often finished by the blocks' extrapolation
+_TINY = 32  # variables and rows; a linear program with fewer is often finished by the blocks' extrapolation
 _LINEAR_BLOCKS = 100  # a larger one seldom in fewer than these
 
 
@@ -46,7 +46,7 @@ class Auto(Method):
 
     def prepared(self, outline: Outline) -> Method:
         plan = plan_for(outline, required=False)
-        if outline.size >= _FEW_VARIABLES and outline.read(_is_cheap_and_linear, plan and plan.work):
+        if outline.read(_is_cheap_and_linear, plan and plan.work):
             return _Finish().with_plan(plan)
         return self if plan is None else self._with(_plan=plan)
 
@@ -157,7 +157,12 @@ def _is_cheap_and_linear(form: StandardForm, sparse_work: float | None) -> bool:
     terms = [segment.term for segment in form.regularizer.general + form.row_terms.general]
     is_conic = sparse_work is not None and any(isinstance(term, Set) for term in terms)
     is_linear = form.objective_structure.affine and form.rows_structure.affine and (is_conic or not terms)
-    return is_linear and form.m > 0 and _break_even(form, sparse_work) <= _LINEAR_BLOCKS
+    return (
+        is_linear
+        and form.m > 0
+        and form.n + form.m >= _TINY
+        and _break_even(form, sparse_work) <= _LINEAR_BLOCKS
+    )
 
 
 def _is_small_and_stiff(form: StandardForm, start: Start) -> Array | bool:

@@ -27,7 +27,8 @@ _SPREAD = 6  # the Gram matrix of a random square matrix has 2
 _COUPLING, _MISFITS = 16, 3  # so many blocks with more coupling than this end a small fit
 _SPECTRAL = 300  # the work of a decomposition for each entry, which is about level from order 10 to 500
 _TINY = 32  # variables and rows; a linear program with fewer is often finished by the blocks' extrapolation
-_LINEAR_BLOCKS = 100  # a larger one seldom in fewer than these
+_MANY_CONES = 8  # which meet in corners, as a linear program's rows do
+_LINEAR_BLOCKS = 100  # a larger program is seldom finished in fewer than these
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Auto(Method):
     """The default: `RescaledLALM`, then `NewtonALM` where that is the faster way to finish. Both read kinks.
 
     The first-order steps hand over once their rate so far promises more work than a Newton solve, or
-    once a small fit shows strongly coupled variables. They are skipped for a linear or sparse conic program
+    once a small fit shows strongly coupled variables. They are skipped for a linear or conic program
     that is cheap to factor, for a small quadratic program with a strongly coupled Hessian, and after a warm
     start from a solve that needed Newton steps. Infeasible and unbounded problems are diagnosed after the
     hand-over.
@@ -152,10 +153,11 @@ def _break_even(form: StandardForm, sparse_work: float | None) -> float:
 def _is_cheap_and_linear(form: StandardForm, sparse_work: float | None) -> bool:
     """With no curvature anywhere, first-order steps circle the solution for long before they close in.
 
-    A cone does not stop that, though a norm in the objective may. Without sparse factors, cones are dear.
+    Cones do not stop that, though a norm in the objective may, and so may a few cones with dense rows.
     """
-    terms = [segment.term for segment in form.regularizer.general + form.row_terms.general]
-    is_conic = sparse_work is not None and any(isinstance(term, Set) for term in terms)
+    terms = form.regularizer.general + form.row_terms.general
+    sets = [s.shape[: -(s.term.coupled_axes or 0)] for s in terms if isinstance(s.term, Set)]
+    is_conic = has_barrier(form) and sum(map(math.prod, sets)) >= (1 if sparse_work else _MANY_CONES)
     is_linear = form.objective_structure.affine and form.rows_structure.affine and (is_conic or not terms)
     return (
         is_linear

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import pdsolve as pds
 from pdsolve import sets
+from pdsolve.form.outline import Outline
 from pdsolve.form.standard import StandardForm
 from pdsolve.methods.newton import attempts
 from pdsolve.methods.newton.cones.symmetric import SecondOrder
@@ -242,3 +243,18 @@ def test_hubers_loss_on_prices_that_dwarf_its_width(noise, lower):
     w = cp.Variable(13, nonneg=lower == 0)
     twin = cp.Problem(cp.Minimize(noise * cp.sum(cp.huber(X @ w - prices / noise, 1 / noise))))
     assert_allclose(solution.objective, noise / 2 * twin.solve("CLARABEL"), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("loss", "samples", "stages"),
+    [
+        (lambda misses: jnp.abs(misses).sum(), 4, 2),
+        (lambda misses: jnp.abs(misses).sum(), 40, 1),
+        (lambda misses: jnp.linalg.norm(misses, axis=1).max(), 40, 1),
+        (lambda misses: jnp.linalg.norm(misses), 40, 2),
+    ],
+)
+def test_a_program_with_many_corners_skips_first_order_steps(loss, samples, stages):
+    table = np.random.default_rng(0).normal(size=(samples, 2, 3))
+    problem = pds.Problem(lambda x: loss(table @ x - 1), jnp.zeros(3))
+    assert len(pds.Auto().prepared(Outline(None, problem, lifts=True)).stages()) == stages

@@ -13,6 +13,7 @@ from jax.interpreters import partial_eval
 from pdsolve.tracing.arrays import PyTree
 
 IS_TRIED_JAX = jax.__version_info__[:2] <= (0, 12)  # later releases get only what JAX promises to keep
+CALL = core.primitives.closed_call_p.name  # which differs between releases
 _LIBRARIES = tuple(f"{folder}{os.sep}" for folder in (Path(jax.__file__).parent, Path(__file__).parents[1]))
 _SPECIAL_FUNCTIONS = tuple(str(Path(_LIBRARIES[0], "_src", name)) for name in ("scipy/special", "lax/other"))
 _DEFJVPS = str(Path(_LIBRARIES[0], "_src", "custom_derivatives"))

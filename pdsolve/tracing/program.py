@@ -14,6 +14,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Primitive
 
 from pdsolve.tracing.arrays import PyTree, known
 from pdsolve.tracing.capture import (
+    CALL,
     applied,
     equations,
     is_from_a_library,
@@ -26,7 +27,7 @@ from pdsolve.tracing.manual_axes import is_collective, local, retyped, varying
 from pdsolve.tracing.node import Node
 from pdsolve.tracing.snapshot import CUSTOM_RULES, snapshot
 
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr"}  # and the parameter that holds the callee
+_CALLS = {"jit": "jaxpr", CALL: "call_jaxpr"}  # and the parameter that holds the callee
 _READ_AS_DATA = {*_CALLS, "convert_element_type", ""}  # an integer that any other reads is an index
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from jax.extend.core import Literal
 
-from pdsolve.tracing.capture import equations, trace
+from pdsolve.tracing.capture import CALL, equations, trace
 from pdsolve.tracing.kernels.graph import Block, Constants, Node, Value, without_dead_code
 from pdsolve.tracing.kernels.products import laid_out
 from pdsolve.tracing.kernels.shortcuts import folded, shortcut
@@ -18,7 +18,7 @@ _USUAL_TURNS = 4  # of a loop whose length is not known
 _MARK = "xla_metadata_value"  # which `seldom` leaves on a loop
 # No derivative is taken any more. The parameter holds the callee.
 _CALLS = {"few_kernels": "body", "jit": "jaxpr", "remat2": "jaxpr"}
-_CALLS |= dict.fromkeys((*CUSTOM_RULES, "closed_call"), "call_jaxpr")
+_CALLS |= dict.fromkeys((*CUSTOM_RULES, CALL), "call_jaxpr")
 
 
 def read(closed: Any) -> Block:

@@ -15,13 +15,13 @@ import scipy.sparse as sp
 from jax import Array
 
 from pdsolve.tracing.arrays import PyTree, known
-from pdsolve.tracing.capture import trace
+from pdsolve.tracing.capture import CALL, trace
 from pdsolve.tracing.program import Op, Program, Traced, run, scan_counts, split
 from pdsolve.tracing.sparsity import indexing
 from pdsolve.tracing.sparsity.graph import NONE, Graph, TooDense
 from pdsolve.tracing.sparsity.rules import Value, dependence
 
-_CALLS = frozenset({"checkpoint", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat", "remat2"})
+_CALLS = frozenset({CALL, "checkpoint", "custom_jvp_call", "custom_vjp_call", "remat", "remat2"})
 _INDEXED = frozenset({"dynamic_slice", "dynamic_update_slice", "gather", "select_n"})
 _MOST_TURN_OPS = 500_000  # that are read one turn of a loop at a time
 

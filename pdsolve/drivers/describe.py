@@ -25,7 +25,8 @@ _NAMES = {
     "singular": ("singular value",) * 2,
     "power": ("p-norm",) * 2,
     "square": ("squared norm",) * 2,
-    "switch": ("choice of a branch",) * 2,
+    "cond": ("choice of a branch",) * 2,
+    "select_n": ("choice of a branch",) * 2,
     "logdet": ("slogdet",) * 2,
 }
 _FATES = {

@@ -23,7 +23,8 @@ def sparse_product(values: Any, rows: Any, columns: Any, height: int, x: Array) 
 
 def triplets(values: Any, indices: Any, shape: tuple[int, ...]) -> tuple[Any, Any, Any]:
     """A BCOO's entries, with its out-of-range padding turned into zeros at the origin."""
-    xp, indices = (jnp, indices) if known(indices) is None else (np, known(indices))
+    on_host = known(indices)
+    xp, indices = (jnp, indices) if on_host is None else (np, on_host)
     lengths = np.array([shape], np.int32)
     indices = xp.where(indices < 0, indices + lengths, indices).astype(np.int32)
     real = ((indices >= 0) & (indices < lengths)).all(-1)

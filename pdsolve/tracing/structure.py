@@ -42,7 +42,7 @@ ELEMENTWISE = (
 )
 NONPOLYNOMIAL = 3
 FEW_PASSES = 12  # a matrix that takes no more evaluations to form is read off the data, not worked out
-_LIBRARY_CALL = 2**15  # the multiply-adds that take as long as one
+_LIBRARY_CALL = 2**15  # multiply-adds, which take about as long as the call itself
 _ADDITIVE, _COUPLED = "additive", "coupled"
 
 

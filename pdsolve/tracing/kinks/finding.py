@@ -56,10 +56,9 @@ class Kink(NamedTuple):
             return self.form.groups(graph, values, graph.avals[self.slot].shape)
         u, *others = (jnp.asarray(values[slot]) for slot in self.operands)
         if self.kind == "group max":
-            op, (*given, indices) = graph.maker[self.slot], (u, *others)
+            *given, indices = u, *others
             updates, *first = (along_last_axis(self.bend * v[..., None]) for v in given)
-            shapes = [graph.avals[slot].shape for slot in op.inputs]
-            return joined([scattered(updates, op, shapes, indices, -jnp.inf), *first])
+            return joined([scattered(updates, graph, self.slot, indices, -jnp.inf), *first])
         if self.kind == "twin":
             return self.bend * u + self.form * (others[0] - others[1])
         if self.kind in ("excess", "max", "where"):

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pdsolve.tracing.program import Op
+from pdsolve.tracing.kinks.graph import Graph
 
 
 class Groups(NamedTuple):
@@ -41,9 +41,14 @@ def joined(parts: Sequence[Groups]) -> Groups:
     return Groups(*map(jnp.concatenate, zip(*parts)))
 
 
-def scattered(updates: Groups, op: Op, shapes: Sequence[Any], indices: Array, neutral: float) -> Groups:
-    """The groups after a scatter, whose inputs have these shapes. What it drops becomes `neutral`."""
-    (whole, _, given), axes = shapes, op.params["dimension_numbers"]
+def scattered(updates: Groups, graph: Graph, slot: int, indices: Array, neutral: float) -> Groups:
+    """The groups after the scatter that gives this slot. What it drops becomes `neutral`."""
+    op = graph.maker[slot]
+    whole, given, axes = (
+        graph.avals[slot].shape,
+        graph.avals[op.inputs[2]].shape,
+        op.params["dimension_numbers"],
+    )
     windows, single = iter(axes.update_window_dims), (*axes.inserted_window_dims, *axes.operand_batching_dims)
     sizes = [1 if axis in single else given[next(windows)] for axis in range(len(whole))]
     places = jnp.arange(math.prod(whole), dtype=jnp.int32).reshape(whole)

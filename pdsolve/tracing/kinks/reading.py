@@ -42,7 +42,7 @@ from pdsolve.tracing.structure import REARRANGING
 _MONOTONE = {"group max", "largest", "max", "running", "where"}
 _ROUND = {"group norm", "norm", "power", "square"}
 _EVEN = _ROUND | {"abs", "peak"}
-_SWITCHES = {"cond", "select_n"}
+_UNREAD = ORDERING | {"cond", "select_n"}
 _PROBES = 3
 
 NOT_MONOTONE = "the function is not known to grow with it along convex paths"
@@ -100,13 +100,14 @@ def read(
 
 def _unread(facts: Facts, kinks: dict[int, Kink], uses: dict[int, Use]) -> list[Kink]:
     """The orders and branches that follow the variables and belong to no kink, for a failed solve to name."""
-    inside, found = facts.graph.needed(kinks, {}), []
-    for op in facts.graph.ops:
-        used = [slot for slot in op.outputs if slot in uses and slot not in inside]
-        if used and op.name in ORDERING | _SWITCHES and op.inputs[0] in facts.moves:
-            kind = "switch" if op.name in _SWITCHES else op.name
-            if facts.graph.avals[op.inputs[0]].dtype != bool:  # that would be a `where`, or a part of one
-                found.append(Kink(used[0], kind, (), reason=NOT_READ))
+    graph, found = facts.graph, []
+    # One that reads booleans is a `where`, or a part of one.
+    is_number = lambda slot: slot in facts.moves and graph.avals[slot].dtype != bool
+    corners = [op for op in graph.ops if op.name in _UNREAD and is_number(op.inputs[0])]
+    inside = graph.needed(kinks, {}) if corners else set()
+    for op in corners:
+        if used := [slot for slot in op.outputs if slot in uses and slot not in inside]:
+            found.append(Kink(used[0], op.name, (), reason=NOT_READ))
     return found
 
 

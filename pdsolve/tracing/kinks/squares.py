@@ -50,9 +50,8 @@ class Squares(NamedTuple):
         if self.way in ("mul", "div"):
             u, weight = last.groups(graph, values, shape), _root(other if self.way == "mul" else 1 / other)
             return u._replace(values=u.values * u.of_owners(jnp.broadcast_to(weight, shape).ravel()))
-        op = graph.maker[self.slot]
-        shapes = [graph.avals[slot].shape for slot in op.inputs]
-        added = scattered(last.groups(graph, values, shapes[2]), op, shapes, other, 0)
+        updates = last.groups(graph, values, graph.avals[graph.maker[self.slot].inputs[2]].shape)
+        added = scattered(updates, graph, self.slot, other, 0)
         return joined([added, *(part.groups(graph, values, shape) for part in first)])
 
     def roots(self, graph: Graph, values: Mapping[int, Any]) -> Array:

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 
 from pdsolve.tracing.arrays import PyTree
+from pdsolve.tracing.kinks.curves.restating import read_with_curves
 from pdsolve.tracing.kinks.finding import Kink
 from pdsolve.tracing.kinks.masks import unmasked
 from pdsolve.tracing.kinks.reading import may_have_kinks, read
@@ -13,7 +14,7 @@ from pdsolve.tracing.program import Traced, programs
 
 
 class Kinked(Node):
-    """The kinks of one function. A `plain` copy shows those of a `Sum` and its kin, and those of masks."""
+    """The kinks of one function. A `plain` copy shows those of a `Sum`, of masks and of curves."""
 
     static_fields = ("kinks",)
 
@@ -33,9 +34,10 @@ def kinks_of(fn: Any, args: tuple[PyTree, ...], homes: list[str] | None) -> Kink
     found = programs(fn)
     if not any(map(may_have_kinks, found)) or any(p.mesh_axes or p.communicates for p in found):
         return None
-    plain, variables = None if isinstance(fn, Traced) else Traced(fn, *args), len(jax.tree.leaves(args[0]))
-    plain = unmasked(plain or fn, variables) or plain
-    traced = plain or fn
-    inputs = [*traced.captured, *jax.tree.leaves(args)]
-    kinks = read(traced.program, inputs, variables, homes)
-    return Kinked(kinks, plain) if kinks else None
+    written, variables = fn if isinstance(fn, Traced) else Traced(fn, *args), len(jax.tree.leaves(args[0]))
+
+    def kinks_in(own: Traced) -> tuple[Kink, ...]:
+        return read(own.program, [*own.captured, *jax.tree.leaves(args)], variables, homes and [*homes])
+
+    plain, kinks = read_with_curves(unmasked(written, variables) or written, variables, kinks_in)
+    return Kinked(kinks, None if plain is fn else plain) if kinks else None

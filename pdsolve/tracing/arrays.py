@@ -1,6 +1,7 @@
 """Small array helpers that the whole package shares."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -42,6 +43,24 @@ def full_precision() -> Iterator[None]:
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def at_once(*static: int) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`jit` for brief work on data. If none is traced, it runs even within a trace, and is not optimized."""
+
+    def decorate(fn: Callable[..., T]) -> Callable[..., T]:
+        staged = jax.jit(fn, static_argnums=static)
+        quick = jax.jit(fn, static_argnums=static, compiler_options={"xla_backend_optimization_level": 0})
+
+        @functools.wraps(fn)
+        def call(*args: Any) -> T:
+            is_staged = is_traced([arg for place, arg in enumerate(args) if place not in static])
+            with contextlib.nullcontext() if is_staged else jax.core.eval_context(), full_precision():
+                return (staged if is_staged else quick)(*args)
+
+        return call
+
+    return decorate
 
 
 def unwrapped(array: np.ndarray) -> np.ndarray:

@@ -74,6 +74,7 @@ class Program:
         fixed: the values of the slots that are structure: indices, and the exponent 2.
         results: the slots that it returns.
         hypots: the slots that `jnp.hypot` gives, with its legs, since its own operations hide a norm.
+        tables: the slots that `jnp.interp` gives, with the place of its first operation and its operands.
         communicates: whether it exchanges values along a named axis, as `psum` does.
         mesh_axes: otherwise, the axes of a `shard_map` over which its values vary.
     """
@@ -86,6 +87,7 @@ class Program:
         self.fixed: dict[int, Any] = {}
         self.results: list[int] = []
         self.hypots: dict[int, tuple[int, ...]] = {}
+        self.tables: dict[int, tuple[int, ...]] = {}
         self.communicates = False
         self.mesh_axes: frozenset[Any] = frozenset()
         self._identity: Hashable = None
@@ -177,10 +179,13 @@ def split(jaxpr: Any) -> tuple[Program, list[Any]]:
             source = caller or eqn.source_info
             if eqn.primitive.name in _CALLS:
                 # A library's jaxpr is cached, and remembers the line of whoever called it first.
-                inner = eqn.params[_CALLS[eqn.primitive.name]]
-                outputs = inline(inner, operands, source if is_from_a_library(inner.jaxpr) else None)
-                if eqn.params.get("name") == "hypot" and is_from_a_library(inner.jaxpr):
+                inner, first = eqn.params[_CALLS[eqn.primitive.name]], len(program.ops)
+                name = eqn.params.get("name", "") if is_from_a_library(inner.jaxpr) else None
+                outputs = inline(inner, operands, None if name is None else source)
+                if name == "hypot":
                     program.hypots[outputs[0]] = tuple(operands)
+                if name == "_interp":
+                    program.tables[outputs[0]] = (first, *operands)
             else:
                 outputs = [new_slot(var.aval) for var in eqn.outvars]
                 program.ops.append(Op(eqn.primitive, eqn.params, tuple(operands), tuple(outputs), source))

@@ -102,7 +102,7 @@ KINKED = {
 UNTOUCHED = {
     "huber": optax.huber_loss,
     "softplus": lambda u: jnp.maximum(u, 0) + jnp.log1p(jnp.exp(-jnp.abs(u))),
-    "corners apart": lambda u: 3 * jax.nn.relu(u) + -3 * jax.nn.relu(-u - 1),
+    "corners apart": lambda u: 3 * jax.nn.relu(u) + jnp.exp(u) + -3 * jax.nn.relu(-u - 1),
     "masks that jump": lambda u: (u > 1) * (u - 0.5) + (u > 0) * (u <= 1) * u**2 / 2,
     "masks that cancel": lambda u: (u > 0) * u + (u <= 0) * jnp.expm1(u),
     "asymmetric square": lambda u: u**2 + jnp.minimum(u, 0) ** 2,
@@ -201,7 +201,7 @@ def test_squared_hinges_stay_smooth_if_a_weight_could_be_negative_in_a_convex_wh
         (lambda x: jnp.sort(x) @ W, "sort"),
         (lambda x: x[jnp.argmax(x)], "argmax"),
         (lambda x: lax.cond(x[0] > 0, lambda: x[0], lambda: -x[0]), "choice of a branch"),
-        (lambda x: jnp.piecewise(x, [x < 0], [jnp.negative, jnp.positive]).sum(), "choice of a branch"),
+        (lambda x: jnp.piecewise(x, [x < 0], [jnp.negative, jnp.square]).sum(), "choice of a branch"),
     ],
 )
 def test_a_corner_that_is_not_read_is_named(fn, name):

@@ -151,7 +151,7 @@ class LiftedFunction:
         """Whether each `where` is the maximum or the minimum that it was taken for."""
         inputs, count = self._inputs(x), len(jax.tree.leaves(x))
         checks = [
-            choices(self.graph, kink, inputs, count)[kink.bend < 0]
+            choices(self.fn.program, kink, inputs, count)[kink.bend < 0]
             for kink in self.kinks
             if kink.kind == "where"
         ]

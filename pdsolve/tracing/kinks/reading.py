@@ -5,6 +5,7 @@ convex paths. The reading is conservative but for weights whose sign is not know
 the solve.
 """
 
+import copy
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -13,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pdsolve.tracing.arrays import full_precision, is_traced, probe
+from pdsolve.tracing.arrays import at_once, is_traced, probe
 from pdsolve.tracing.kinks.finding import Kink, find
 from pdsolve.tracing.kinks.graph import ORDERING, SUSPECTS, Graph, Swap, graph_of, names_in
 from pdsolve.tracing.kinks.hinges import as_excess, is_hinge, soft_limits
@@ -71,7 +72,7 @@ def read(
     graph = graph_of(program)
     facts = Facts(graph, inputs[: len(graph.captured)], variables)
     kinks = {kink.slot: kink for kink in find(facts)}
-    reasons = _orient_choices(graph, kinks, inputs, variables)
+    reasons = _orient_choices(program, kinks, inputs, variables)
     while True:  # a kink that is left may take others with it
         taken = {slot: kink for slot, kink in kinks.items() if slot not in reasons}
         uses = _uses(facts, taken)
@@ -109,6 +110,13 @@ def _unread(facts: Facts, kinks: dict[int, Kink], uses: dict[int, Use]) -> list[
         if used := [slot for slot in op.outputs if slot in uses and slot not in inside]:
             found.append(Kink(used[0], op.name, (), reason=NOT_READ))
     return found
+
+
+def uses_if_weights_are_positive(facts: Facts, taken: set[int]) -> dict[int, Use]:
+    """How the results follow each slot if these kinks are taken over, and weights have no other sign."""
+    assumed = copy.copy(facts)
+    assumed.signs = {s: 1 if v is None and s not in facts.moves else v for s, v in facts.signs.items()}
+    return _uses(assumed, {kink.slot: kink for kink in find(facts) if kink.slot in taken})
 
 
 def _uses(facts: Facts, taken: dict[int, Kink]) -> dict[int, Use]:
@@ -217,29 +225,29 @@ def _is_along_last_axis(graph: Graph, kink: Kink) -> bool:
 
 
 def _orient_choices(
-    graph: Graph, kinks: dict[int, Kink], inputs: Sequence[Any], variables: int
+    program: Program, kinks: dict[int, Kink], inputs: Sequence[Any], variables: int
 ) -> dict[int, str]:
     """Sets the bend of each `where`, to zero if the data are traced. Returns why some are no kinks."""
-    reasons: dict[int, str] = {}
+    graph, reasons = graph_of(program), dict[int, str]()
     for kink in [kink for kink in kinks.values() if kink.kind == "where"]:
         needed = graph.needed(kink.operands, {}) - set(graph.arguments[:variables])
         own = [v if slot in needed else None for slot, v in zip(graph.captured + graph.arguments, inputs)]
         bend = 0
         if not is_traced(own):
-            with jax.ensure_compile_time_eval(), full_precision():
-                larger, smaller = choices(graph, kink, own, variables)
+            larger, smaller = map(bool, choices(program, kink, own, variables))
             bend = 1 if larger else -1
             reasons |= {} if larger or smaller else {kink.slot: NO_MEETING}
         kinks[kink.slot] = kink._replace(bend=bend)
     return reasons
 
 
-def choices(graph: Graph, kink: Kink, inputs: Sequence[Any], variables: int) -> tuple[Array, Array]:
+@at_once(0, 1, 3)
+def choices(program: Program, kink: Kink, inputs: Sequence[Any], variables: int) -> tuple[Array, Array]:
     """Whether a `where` always takes the larger piece, and whether the smaller.
 
     The difference of its pieces must be a multiple of what it compares, which a few scattered points show.
     """
-    kink, first = kink._replace(bend=1), len(graph.captured)
+    graph, kink, first = graph_of(program), kink._replace(bend=1), len(program.captured)
     swap = Swap(kink.operands, lambda values, _: (values[kink.operands[0]], kink.argument(graph, values)))
 
     def sample(seed: Array) -> Array:

@@ -23,7 +23,7 @@ def twins(facts: Facts, kinks: Iterable[Kink], uses: Mapping[int, Use]) -> dict[
     found = {}
     for first, *others in groups.values():
         ways = {way for kink in (first, *others) for way in times(uses[kink.slot], kink.bend)}
-        if EITHER in ways or {UP, DOWN} <= ways:
+        if others and (EITHER in ways or {UP, DOWN} <= ways):
             found[first.slot] = first
             for kink in others:
                 straight = kink.operands[sides[kink.slot] == sides[first.slot]]

@@ -1,0 +1,48 @@
+"""Writes a curve as a line and a sum of hinges.
+
+A table is flat beyond its ends, and so is the last tier of a tariff. Such an end bends the wrong way, but
+limits seldom let a solution pass it. So it stays in the function, and only the other knots become hinges.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from pdsolve.tracing.arrays import full_precision, is_traced
+from pdsolve.tracing.kinks.curves.knots import Pieces
+
+# Of the largest knot. An end turns the slope only this far out, or a step that overshoots a limit there by
+# a tolerance would seem stationary on the flat.
+_MARGIN = 1e-3
+
+
+def _ends(rises: Any, bend: int) -> tuple[Any, Any]:
+    """Which knot is the first that bends, and which the last, if they bend the wrong way."""
+    counts, is_wrong = (rises != 0).cumsum(-1), bend * rises < 0
+    is_last = is_wrong & (counts == counts[:, -1:])
+    return is_wrong & (counts == 1) & ~is_last, is_last
+
+
+def may_have_ends(pieces: Pieces | None, bend: int) -> bool:
+    """Whether a curve that should be convex (1) or concave (-1) may bend the other way at an end."""
+    return pieces is None or is_traced(pieces) or bool(np.any(_ends(np.asarray(pieces.rises), bend)))
+
+
+@full_precision()
+def as_hinges(base: Array, owners: np.ndarray | None, pieces: Pieces, bend: int) -> Array:
+    """Each hinge is a `where`, which is later checked to have no jump and to bend the right way."""
+    u, (offset, slope, knots, rises, jumps), beyond = base.ravel(), pieces, 0
+    if may_have_ends(pieces, bend):
+        ends = jnp.stack(_ends(rises, bend))
+        end, turn = (jnp.where(ends, part, 0).sum(-1) for part in (knots, rises))
+        offset, slope, rises = offset - turn[0] * end[0], slope + turn[0], jnp.where(ends.any(0), 0, rises)
+        past = np.array([[-1], [1]], u.dtype) * (u - end)
+        is_near = past <= _MARGIN * jnp.abs(knots).max(-1)
+        beyond = (turn * (past * ~is_near + lax.stop_gradient(past * (is_near & (past > 0))))).sum(0)
+    excess = u[:, None] - knots
+    v = offset + slope * u + bend * jnp.where(excess > 0, bend * (rises * excess + jumps), 0).sum(-1) + beyond
+    if owners is None:
+        return v.sum()
+    return v.reshape(owners.shape) if np.array_equal(owners.ravel(), np.arange(v.size)) else v[owners]

@@ -29,11 +29,15 @@ CURVES = {
     "tables by column": lambda u, d: jax.vmap(jnp.interp, (1, 0, 0))(u + A * u[:, None], d["xp"], d["fp"]),
     "concave table": lambda u, d: -d["rates"] @ jnp.interp(u, d["xp"][0], -d["fp"][0]),
     "table of a magnitude": lambda u, d: jnp.interp(jnp.abs(u), d["edges"][:4], d["edges"][:4] ** 2),
+    "table of a sum of hinges": lambda u, d: jnp.interp(
+        jax.nn.relu(u).sum(), d["edges"][:4], d["rates"] ** 2
+    ),
     "worst of a table": lambda u, d: table(u, d).max(),
     "tiers": lambda u, d: jnp.sum(
         d["rates"] * jnp.clip(u[:, None] - d["edges"][:-1], 0, jnp.diff(d["edges"]))
     ),
     "tiers by a product": lambda u, d: jnp.clip(u[:, None], d["edges"][:-1], d["edges"][1:]) @ d["rates"],
+    "tiers of a total": lambda u, d: jnp.clip(u.sum(), d["edges"][:-1], d["edges"][1:]) @ d["rates"],
     "tiers in turn": lambda u, d: sum(
         d["rates"][k] * jnp.clip(u, *d["edges"][k : k + 2]).sum() for k in range(3)
     ),

@@ -1,7 +1,6 @@
 """Finds the values that are piecewise linear in each entry of another, however their pieces are chosen."""
 
 import functools
-import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -70,6 +69,7 @@ def curves_in(program: Program, variables: int) -> dict[int, Curve]:
         owners = np.arange(graph.avals[slot].size, dtype=np.int32).reshape(graph.avals[slot].shape)
         return Curve(facts.identity[slot], frozenset({slot}), owners)
 
+    compared = graph.needed([slot for op in graph.ops if op.name in _CORNERS for slot in op.inputs], {})
     curves = {slot: itself(slot) for slot in facts.variables}
     for op in graph.ops:
         for slot in facts.moves.intersection(op.outputs):
@@ -78,7 +78,8 @@ def curves_in(program: Program, variables: int) -> dict[int, Curve]:
                 found = _looked_up(program, curves, slot)
             elif len(op.outputs) == 1 and not any(graph.turns[s] for s in (slot, *op.inputs)):
                 found = _continued(facts, curves, op)
-            curves[slot] = found or itself(slot)
+            is_total = found and found.owners is None and slot in compared  # a curve of a total starts there
+            curves[slot] = found if found and not is_total else itself(slot)
     return curves
 
 
@@ -90,28 +91,23 @@ def _continued(facts: Facts, curves: dict[int, Curve], op: Op) -> Curve | None:
         return None
     base, corners = given[0].base, frozenset[Corner]().union(*(curve.corners for curve in given))
     is_monotone = len(given) == 1 and given[0].is_monotone
-    is_corner = op.name in _CORNERS and any(curve.degree for curve in given)
-    if is_corner:
-        depth, pairs = (
-            max(curve.depth for curve in given),
-            list[tuple[int, ...]](itertools.pairwise(op.inputs)),
-        )
-        corners |= {Corner(depth, 1 if is_monotone else 2, slot, own) for own in pairs or [op.inputs]}
+    if op.name in _CORNERS and any(curve.degree for curve in given):
+        pairs = [op.inputs[:2], op.inputs[1:]] if op.name == "clamp" else [op.inputs]
+        depth = max(curve.depth for curve in given)
+        corners |= {Corner(depth, 1 if is_monotone else 2, slot, pair) for pair in pairs}
     is_monotone &= op.name not in (*_SUMS, "abs", "cumsum")
     sources = frozenset[int]().union(*(curve.sources for curve in given))
     curve = Curve(base, sources, None, degree, is_monotone, corners)
     is_scalar = not facts.graph.avals[slot].shape
     if any(curve.owners is None for curve in given):
-        is_linear = degree == 1 and op.name != "select_n" and not is_corner
-        return curve if is_scalar and is_linear and all(c.degree for c in given) else None
+        return curve if is_scalar and all(c.degree for c in given) else None
     size = facts.graph.avals[base].size
     owners = _owners(facts, curves, op, size)
     counts = np.bincount(owners[owners >= 0], minlength=size)
     if counts.size > size:  # some entry follows several
         return curve if is_scalar and op.name in _SUMS and len(given) == degree == 1 else None
-    return (
-        curve._replace(owners=owners) if size and 0 < counts.min() == counts.max() <= _MOST_COPIES else None
-    )
+    is_even = size and 0 < counts.min() == counts.max() <= _MOST_COPIES
+    return curve._replace(owners=owners) if is_even else None
 
 
 def _degree(facts: Facts, op: Op, degrees: list[int | None]) -> int | None:

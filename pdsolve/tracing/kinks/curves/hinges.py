@@ -6,9 +6,10 @@ limits seldom let a solution pass it. So it stays in the function, and only the 
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from pdsolve.tracing.arrays import full_precision, is_traced
 from pdsolve.tracing.kinks.curves.knots import Pieces
@@ -16,6 +17,22 @@ from pdsolve.tracing.kinks.curves.knots import Pieces
 # Of the largest knot. An end turns the slope only this far out, or a step that overshoots a limit there by
 # a tolerance would seem stationary on the flat.
 _MARGIN = 1e-3
+
+
+@jax.custom_jvp
+def past_the_ends(u: Array, ends: Array, turns: Array, margin: Array) -> Array:
+    """The hinges at the lower and at the upper end, which are not read as kinks."""
+    return _past(u, ends, turns, 0)
+
+
+@past_the_ends.defjvp
+def _past_the_ends_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return past_the_ends(*primals), jax.jvp(_past, primals, tangents)[1]
+
+
+def _past(u: Array, ends: Array, turns: Array, margin: Any) -> Array:
+    below, above = ends[0] - u, u - ends[1]
+    return turns[0] * below * (below > margin) + turns[1] * above * (above > margin)
 
 
 def _ends(rises: Any, bend: int) -> tuple[Any, Any]:
@@ -33,16 +50,14 @@ def may_have_ends(pieces: Pieces | None, bend: int) -> bool:
 @full_precision()
 def as_hinges(base: Array, owners: np.ndarray | None, pieces: Pieces, bend: int) -> Array:
     """Each hinge is a `where`, which is later checked to have no jump and to bend the right way."""
-    u, (offset, slope, knots, rises, jumps), beyond = base.ravel(), pieces, 0
+    u, (offset, slope, knots, rises, jumps) = base.ravel(), pieces
     if may_have_ends(pieces, bend):
         ends = jnp.stack(_ends(rises, bend))
         end, turn = (jnp.where(ends, part, 0).sum(-1) for part in (knots, rises))
-        offset, slope, rises = offset - turn[0] * end[0], slope + turn[0], jnp.where(ends.any(0), 0, rises)
-        past = np.array([[-1], [1]], u.dtype) * (u - end)
-        is_near = past <= _MARGIN * jnp.abs(knots).max(-1)
-        beyond = (turn * (past * ~is_near + lax.stop_gradient(past * (is_near & (past > 0))))).sum(0)
+        offset += past_the_ends(u, end, turn, _MARGIN * jnp.abs(knots).max(-1)) - turn[0] * end[0]
+        slope, rises = slope + turn[0], jnp.where(ends.any(0), 0, rises)
     excess = u[:, None] - knots
-    v = offset + slope * u + bend * jnp.where(excess > 0, bend * (rises * excess + jumps), 0).sum(-1) + beyond
+    v = offset + slope * u + bend * jnp.where(excess > 0, bend * (rises * excess + jumps), 0).sum(-1)
     if owners is None:
         return v.sum()
     return v.reshape(owners.shape) if np.array_equal(owners.ravel(), np.arange(v.size)) else v[owners]

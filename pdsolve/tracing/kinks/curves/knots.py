@@ -16,6 +16,7 @@ from pdsolve.tracing.kinks.graph import Swap, graph_of
 from pdsolve.tracing.program import Program
 
 _ROUNDING = 32  # epsilons
+_CANCELLING = 8  # a value may be that much smaller than the parts that it is summed from
 
 
 class Pieces(NamedTuple):
@@ -132,7 +133,7 @@ def _fitted(line: Callable[[Array], tuple[Array, Array]], knots: Array) -> Piece
     pooled = lambda v: v.sum(0, keepdims=True) if len(values) < len(knots) else v
     offsets = values - pooled(slopes * points)
     jumps = jnp.diff(offsets) + pooled(rises * knots)
-    noise = _noise(jnp.abs(values) + pooled(jnp.abs(slopes * points)))
+    noise = _CANCELLING * _noise(jnp.abs(values) + pooled(jnp.abs(slopes * points)))
     share = len(values) / len(knots)
     return Pieces(
         jnp.broadcast_to(share * offsets[:, 0], len(knots)),

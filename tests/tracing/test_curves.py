@@ -29,9 +29,6 @@ CURVES = {
     "tables by column": lambda u, d: jax.vmap(jnp.interp, (1, 0, 0))(u + A * u[:, None], d["xp"], d["fp"]),
     "concave table": lambda u, d: -d["rates"] @ jnp.interp(u, d["xp"][0], -d["fp"][0]),
     "table of a magnitude": lambda u, d: jnp.interp(jnp.abs(u), d["edges"][:4], d["edges"][:4] ** 2),
-    "table of a sum of hinges": lambda u, d: jnp.interp(
-        jax.nn.relu(u).sum(), d["edges"][:4], d["rates"] ** 2
-    ),
     "worst of a table": lambda u, d: table(u, d).max(),
     "tiers": lambda u, d: jnp.sum(
         d["rates"] * jnp.clip(u[:, None] - d["edges"][:-1], 0, jnp.diff(d["edges"]))
@@ -57,6 +54,7 @@ LEFT = {
     "choice by another entry": lambda u: jnp.where(((u > 0) & (u < 9))[::-1], u, 0) + jnp.clip(u, 0, 1) ** 2,
     "tiers apart": lambda u: jnp.clip(u, 0, 1).sum() + u @ u + 2 * jax.nn.relu(u - 1).sum(),
     "many tiers": lambda u: jnp.clip(u[:, None] - np.arange(40), 0, 1) @ np.arange(40.0),
+    "table of other kinks": lambda u: jnp.interp(jax.nn.relu(u).sum(), np.arange(3.0), np.array([0, 1, 3])),
     "under a square": lambda u: (jnp.clip(u, -1, 1) - 2) ** 2,
     "huber": optax.huber_loss,
 }

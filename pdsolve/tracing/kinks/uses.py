@@ -29,8 +29,6 @@ def uses_of_inputs(facts: Facts, op: Op, use: Use) -> dict[int, Use]:
     first, power = op.inputs[0], facts.power(op)
     if name == "stop_gradient":
         return {}
-    if name == "past_the_ends":  # it takes back some of a curve's slope, whose sign the rest shows
-        return {first: times(use, None) | {CURVED}}
     if factors := weighted_square(facts, op):
         bases, weight = factors
         return magnitudes(facts, bases, through(times(use, weight), 1) - {SHARP})

@@ -21,7 +21,10 @@ _MARGIN = 1e-3
 
 @jax.custom_jvp
 def past_the_ends(u: Array, ends: Array, turns: Array, margin: Array) -> Array:
-    """The hinges at the lower and at the upper end, which are not read as kinks."""
+    """The hinges at the lower and at the upper end, which are not read as kinks.
+
+    Nor are any kinks within u lifted then: nothing would keep their variables from drifting onto the flat.
+    """
     return _past(u, ends, turns, 0)
 
 

@@ -14,7 +14,7 @@ from pdsolve.tracing.kinks.signs import Facts
 from pdsolve.tracing.kinks.uses import allows
 from pdsolve.tracing.program import Op, Program, Traced, run
 
-NOT_CONVEX = "it has a jump or bends the wrong way, or its argument does"
+NOT_CONVEX = "it has a jump or bends the wrong way, or its argument is not affine"
 _MOST_HINGES = 2**20  # for the points of a table, at each of its arguments
 
 Kinks = tuple[Kink, ...]

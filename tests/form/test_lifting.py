@@ -214,6 +214,27 @@ def test_unknown_weights_under_a_square_are_taken_to_be_positive():
     assert roles(pds.Problem(lambda x: risk(x, W - W.mean()), np.ones(6))) == ["left"]
 
 
+@pytest.mark.parametrize(
+    ("fn", "bends"),
+    [
+        (lambda x, w: -w @ jnp.where(x < w, x, w), [-1]),
+        (lambda x, w: jnp.sum(x - w * jnp.where(x > w, w, x)), [-1]),
+        (lambda x, w: -jnp.min(w * jnp.where(x < w, x, w)), [-1, -1]),
+        (lambda x, w: (-w[::-1] / 2) @ jnp.log(jnp.minimum(x, w)), [-1]),
+        (lambda x, w: (w - 1) @ jnp.minimum(x, 0), [-1]),
+        (lambda x, w: x.max() + w[0] * jnp.log(jnp.exp((x - x.max()) / w[0]).sum()), []),
+        (lambda x, w: w @ (x**2 - jax.nn.relu(jnp.abs(x) - 1) ** 2), []),
+    ],
+    ids=["sales", "profit", "worst sales", "utility", "negative weight", "logsumexp", "huber"],
+)
+def test_traced_weights_do_not_make_a_convex_function_seem_concave(fn, bends):
+    def check(w):
+        kinks = pds.Problem(lambda x: fn(x, w), np.ones(6))._kinks["objective"].kinks
+        assert [kink.bend for kink in kinks if kink.role not in ("left", "smooth")] == bends
+
+    jax.eval_shape(check, W)
+
+
 def test_a_mask_is_read_each_time_and_keeps_its_line():
     loss = lambda x: jnp.sum(x * (0.9 - (x < 0)))
     for _ in range(2):

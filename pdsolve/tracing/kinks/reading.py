@@ -5,7 +5,6 @@ convex paths. The reading is conservative but for weights whose sign is not know
 the solve.
 """
 
-import copy
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -25,13 +24,13 @@ from pdsolve.tracing.kinks.twins import twins
 from pdsolve.tracing.kinks.uses import (
     BLOCKED,
     CURVED,
-    DOWN,
     NESTED,
     NORMED,
     SHARP,
     UP,
     Use,
     allows,
+    likely_bend,
     magnitudes,
     through,
     times,
@@ -75,7 +74,7 @@ def read(
     reasons = _orient_choices(program, kinks, inputs, variables)
     while True:  # a kink that is left may take others with it
         taken = {slot: kink for slot, kink in kinks.items() if slot not in reasons}
-        uses = _uses(facts, taken)
+        uses = uses_with(facts, taken)
         live = {slot: _as_used(facts, kink, uses[slot]) for slot, kink in taken.items() if slot in uses}
         gone = [kink for kink in live.values() if kink.role != "smooth" and kink.kind != "square"]
         degrees = facts.degrees({kink.slot: kink.operands if kink.kind == "same" else () for kink in gone})
@@ -112,14 +111,7 @@ def _unread(facts: Facts, kinks: dict[int, Kink], uses: dict[int, Use]) -> list[
     return found
 
 
-def uses_if_weights_are_positive(facts: Facts, taken: set[int]) -> dict[int, Use]:
-    """How the results follow each slot if these kinks are taken over, and weights have no other sign."""
-    assumed = copy.copy(facts)
-    assumed.signs = {s: 1 if v is None and s not in facts.moves else v for s, v in facts.signs.items()}
-    return _uses(assumed, {kink.slot: kink for kink in find(facts) if kink.slot in taken})
-
-
-def _uses(facts: Facts, taken: dict[int, Kink]) -> dict[int, Use]:
+def uses_with(facts: Facts, taken: dict[int, Kink]) -> dict[int, Use]:
     """How the results follow each slot, if these kinks are taken over."""
     uses = {slot: frozenset({UP, SHARP}) for slot in facts.graph.results}
     while True:
@@ -152,7 +144,7 @@ def _inside(facts: Facts, kink: Kink, use: Use) -> dict[int, Use]:
 
 def _bend(kink: Kink, use: Use) -> int:
     """A `where` whose data are traced is taken to bend the way that is convex."""
-    return kink.bend or (-1 if DOWN in use else 1)
+    return kink.bend or likely_bend(use)
 
 
 def _as_used(facts: Facts, kink: Kink, use: Use) -> Kink:

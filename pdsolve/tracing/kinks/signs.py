@@ -51,6 +51,17 @@ class Facts:
         """The first slot with this key, so that what is computed twice is known to be the same."""
         return slot if key is None else self._names.setdefault(key, slot)
 
+    @functools.cached_property
+    def negated(self) -> set[int]:
+        """The slots of unknown sign that are negative if the data are positive, as `-price` is."""
+        found = set[int]()
+        for op in self.graph.ops:
+            factors = self.operands(op)
+            if op.name in ("div", "mul", "neg") or (op.name in MOVING and len(factors) == 1):
+                count = (op.name == "neg") + sum(slot in found or self.signs[slot] == -1 for slot in factors)
+                found |= {slot for slot in op.outputs if count % 2 and self.signs[slot] is None}
+        return found
+
     def moving(self, op: Op) -> list[int]:
         """Its inputs that depend on the variables."""
         return [slot for slot in op.inputs if slot in self.moves]

@@ -12,6 +12,7 @@ from pdsolve.tracing.structure import BILINEAR, SUMMING, degree_of
 # How the results follow a slot, as a set of these.
 UP, DOWN = "up", "down"
 EITHER = "either"  # through a weight whose sign shows only at run time
+LIKELY_UP, LIKELY_DOWN = "likely up", "likely down"  # the way that it then goes if the weight is positive
 BLOCKED = "blocked"  # through something that is not known to be monotone, or that bends the wrong way
 CURVED, NESTED = "curved", "nested"  # through a smooth function, or through another kink
 SHARP = "sharp"  # through neither a square, which would smooth a corner at zero, nor a norm
@@ -19,6 +20,8 @@ NORMED = "normed"  # as an entry of a p-norm, for a finite p above 1
 UNEVEN = "uneven"  # through a power that is not convex below zero
 Use = frozenset[str]
 
+_OPPOSITE = {UP: DOWN, DOWN: UP, LIKELY_UP: LIKELY_DOWN, LIKELY_DOWN: LIKELY_UP}
+_LIKELY = {UP: LIKELY_UP, DOWN: LIKELY_DOWN}
 _JOINING = {"broadcast_in_dim", "concatenate", "reshape", "stack"}
 _CONVEX, _CONCAVE = {"exp", "exp2", "expm1", "logaddexp", "_logaddexp"}, {"log", "log1p", "sqrt"}
 
@@ -44,7 +47,8 @@ def uses_of_inputs(facts: Facts, op: Op, use: Use) -> dict[int, Use]:
         return dict.fromkeys(moving, through(use, 1 if is_convex else -1))
     if len(moving) == 1 and is_weighing(op, moving[0]):
         use = use if name in ("div", "mul") else use | {SHARP}
-        return {moving[0]: times(use, *(facts.signs[slot] for slot in op.inputs if slot not in moving))}
+        (weight,) = (slot for slot in op.inputs if slot not in moving)
+        return {moving[0]: times(times(use, facts.signs[weight]), -1 if weight in facts.negated else 1)}
     if name == "neg" or (name == "abs" and facts.signs[first] == 1):
         return {first: times(use, -1 if name == "neg" else 1)}
     if name == "sub":
@@ -97,16 +101,27 @@ def times(use: Use, sign: Sign) -> Use:
     """The use of a value that is multiplied by a weight of this sign."""
     if sign == MIXED:
         return use | {BLOCKED}
-    turned = {1: {}, -1: {UP: DOWN, DOWN: UP}}.get(sign or 0, {UP: EITHER, DOWN: EITHER})
-    return frozenset(turned.get(word, word) for word in use)
+    turned = {1: {}, -1: _OPPOSITE}.get(sign or 0, _LIKELY)
+    is_assumed = not sign and not use.isdisjoint(_LIKELY)
+    return frozenset(turned.get(word, word) for word in use) | ({EITHER} if is_assumed else set())
+
+
+def likely_bend(use: Use) -> int:
+    """Whether a convex (1) or a concave (-1) function belongs there, if the weights are positive."""
+    return -1 if DOWN in use or (LIKELY_DOWN in use and use.isdisjoint({UP, LIKELY_UP})) else 1
 
 
 def allows(use: Use, bend: int) -> bool:
-    """Whether a convex (1) or concave (-1) function may stand there."""
-    return not use & {BLOCKED, DOWN if bend > 0 else UP}
+    """Whether a convex (1) or concave (-1) function may stand there.
+
+    Next to a smooth function no weight is assumed negative. There a term that bends the wrong way is more
+    often part of a convex whole, as is the maximum that a `logsumexp` subtracts.
+    """
+    wrong = DOWN if bend > 0 else UP
+    return use.isdisjoint({BLOCKED, wrong, _LIKELY[wrong]} if CURVED in use else {BLOCKED, wrong})
 
 
 def through(use: Use, bend: int, way: str = CURVED) -> Use:
     """The use of the argument of an increasing function that is convex (1) or concave (-1)."""
-    direction = (UP if bend > 0 else DOWN) if allows(use, bend) else BLOCKED
+    direction = (UP if bend > 0 else DOWN) if allows(use | {way}, bend) else BLOCKED
     return frozenset({direction, way, SHARP}) | (use & {CURVED, EITHER, NESTED})

@@ -7,11 +7,11 @@ from pdsolve.tracing.capture import written_at
 from pdsolve.tracing.kinks.curves.finding import Curve, curves_in
 from pdsolve.tracing.kinks.curves.hinges import as_hinges, may_have_ends
 from pdsolve.tracing.kinks.curves.knots import Pieces, pieces_of
-from pdsolve.tracing.kinks.finding import Kink
+from pdsolve.tracing.kinks.finding import Kink, find
 from pdsolve.tracing.kinks.graph import graph_of
-from pdsolve.tracing.kinks.reading import MAY_CANCEL, uses_if_weights_are_positive
+from pdsolve.tracing.kinks.reading import MAY_CANCEL, uses_with
 from pdsolve.tracing.kinks.signs import Facts
-from pdsolve.tracing.kinks.uses import allows
+from pdsolve.tracing.kinks.uses import allows, likely_bend
 from pdsolve.tracing.program import Op, Program, Traced, run
 
 NOT_CONVEX = "it has a jump or bends the wrong way, or its argument is not affine"
@@ -85,7 +85,8 @@ def _unread(program: Program, kinks: Kinks, variables: int) -> set[int]:
 def _outermost(program: Program, facts: Facts, kinks: Kinks, unread: set[int]) -> dict[int, _Found]:
     """The widest curves around the unread slots, outside loops, that nothing else reaches into."""
     graph, curves, found = facts.graph, curves_in(program, len(facts.variables)), {}
-    uses = uses_if_weights_are_positive(facts, {kink.slot for kink in kinks if kink.role != "left"})
+    taken = {kink.slot for kink in kinks if kink.role != "left"}
+    uses = uses_with(facts, {kink.slot: kink for kink in find(facts) if kink.slot in taken})
     seen, todo = set[int](), list(graph.results)
     while todo:
         if (slot := todo.pop()) in seen or slot not in facts.moves or slot not in graph.maker:
@@ -100,11 +101,11 @@ def _outermost(program: Program, facts: Facts, kinks: Kinks, unread: set[int]) -
             continue
         todo.append(curve.base)
         needs = graph.needed([slot], dict.fromkeys(curve.sources, ())) - curve.sources
-        bends = [bend for bend in (1, -1) if slot in uses and allows(uses[slot], bend)]
+        is_monotone = slot in uses and allows(uses[slot], likely_bend(uses[slot]))
         points = sum(max(graph.avals[c.operands[1]].shape) for c in curve.corners if c.is_table)
-        is_fit = bends and base.dtype.kind == "f" and points * base.size <= _MOST_HINGES
+        is_fit = is_monotone and base.dtype.kind == "f" and points * base.size <= _MOST_HINGES
         if is_fit and needs & unread and needs & unread & graph.needed(graph.results, {slot: ()}) <= {slot}:
-            found[slot] = _Found(curve, needs, bends[0])
+            found[slot] = _Found(curve, needs, likely_bend(uses[slot]))
     return found
 
 

@@ -28,6 +28,7 @@ _COUPLING, _MISFITS = 16, 3  # so many blocks with more coupling than this end a
 _SPECTRAL = 300  # the work of a decomposition for each entry, which is about level from order 10 to 500
 _TINY = 32  # variables and rows; a linear program with fewer is often finished by the blocks' extrapolation
 _MANY_CONES = 8  # which meet in corners, as a linear program's rows do
+_MANY_KINKS = 16  # for each variable; with 10, first-order steps are as fast
 _LINEAR_BLOCKS = 100  # a larger program is seldom finished in fewer than these
 
 
@@ -37,9 +38,9 @@ class Auto(Method):
 
     The first-order steps hand over once their rate so far promises more work than a Newton solve, or
     once a small fit shows strongly coupled variables. They are skipped for a linear or conic program
-    that is cheap to factor, for a small quadratic program with a strongly coupled Hessian, and after a warm
-    start from a solve that needed Newton steps. Infeasible and unbounded problems are diagnosed after the
-    hand-over.
+    that is cheap to factor, for a quadratic one with very many kinks, or small with a strongly coupled
+    Hessian, and after a warm start from a solve that needed Newton steps. Infeasible and unbounded problems
+    are diagnosed after the hand-over.
     """
 
     lifts: ClassVar[bool] = True
@@ -153,12 +154,15 @@ def _break_even(form: StandardForm, sparse_work: float | None) -> float:
 def _is_cheap_and_linear(form: StandardForm, sparse_work: float | None) -> bool:
     """With no curvature anywhere, first-order steps circle the solution for long before they close in.
 
-    Cones do not stop that, though a norm in the objective may, and so may a few cones with dense rows.
+    Cones do not stop that, though a norm in the objective may, and so may a few cones with dense rows. Nor
+    does a quadratic term, beside many kinks for each variable.
     """
     terms = form.regularizer.general + form.row_terms.general
     sets = [s.shape[: -(s.term.coupled_axes or 0)] for s in terms if isinstance(s.term, Set)]
     is_conic = has_barrier(form) and sum(map(math.prod, sets)) >= (1 if sparse_work else _MANY_CONES)
-    is_linear = form.objective_structure.affine and form.rows_structure.affine and (is_conic or not terms)
+    kinks = sum(block.layout.size for block in form.blocks if block.kind == "penalty")
+    is_flat = form.objective_structure.degree <= (2 if kinks >= _MANY_KINKS * form.n else 1)
+    is_linear = is_flat and form.rows_structure.affine and (is_conic or not terms)
     return (
         is_linear
         and form.m > 0

@@ -252,6 +252,8 @@ def test_hubers_loss_on_prices_that_dwarf_its_width(noise, lower):
         (lambda misses: jnp.abs(misses).sum(), 40, 1),
         (lambda misses: jnp.linalg.norm(misses, axis=1).max(), 40, 1),
         (lambda misses: jnp.linalg.norm(misses), 40, 2),
+        (lambda misses: jnp.abs(misses).sum() + misses[0] @ misses[0], 20, 2),
+        (lambda misses: jnp.abs(misses).sum() + misses[0] @ misses[0], 40, 1),
     ],
 )
 def test_a_program_with_many_corners_skips_first_order_steps(loss, samples, stages):

@@ -9,6 +9,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import pdsolve as pds
+from pdsolve.tracing.kinks.graph import names_in
 
 RNG = np.random.default_rng(0)
 A, POINTS = (
@@ -83,6 +84,14 @@ def test_a_curve_of_traced_data_is_read_and_keeps_its_values_and_slopes(name):
 def test_a_known_convex_curve_leaves_a_linear_program():
     problem = pds.Problem(lambda x: CURVES["tiers"](x, DATA) + jnp.abs(x - 1).sum(), np.ones(4))
     assert "objective: affine" in pds.describe(problem).partition("Solved as")[2]
+
+
+def test_known_knots_stay_known_beside_traced_samples():
+    def check(y):
+        problem = pds.Problem(lambda x: CURVES["select"](A @ x - y, {}).sum(), np.ones(4))
+        assert "custom_jvp_call" not in names_in(problem._kinks["objective"].plain.program)
+
+    jax.eval_shape(check, A[0])
 
 
 def test_a_curve_follows_new_params():

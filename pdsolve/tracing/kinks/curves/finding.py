@@ -1,6 +1,7 @@
 """Finds the values that are piecewise linear in each entry of another, however their pieces are chosen."""
 
 import functools
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -61,7 +62,7 @@ class Curve(NamedTuple):
 
 @functools.lru_cache(maxsize=16)
 def curves_in(program: Program, variables: int) -> dict[int, Curve]:
-    """Each slot that moves, from the earliest base that serves. At worst it is its own."""
+    """Each slot that moves. At worst it is its own base."""
     graph = graph_of(program)
     facts = Facts(graph, [None] * len(graph.captured), variables)
 
@@ -70,6 +71,18 @@ def curves_in(program: Program, variables: int) -> dict[int, Curve]:
         return Curve(facts.identity[slot], frozenset({slot}), owners)
 
     compared = graph.needed([slot for op in graph.ops if op.name in _CORNERS for slot in op.inputs], {})
+    readers = defaultdict[int, set[int]](set)
+    for op in graph.ops:
+        for slot in op.inputs:
+            readers[facts.identity[slot]].update(facts.identity[own] for own in op.outputs)
+
+    def starts_anew(op: Op, curve: Curve) -> bool:
+        """At a total that is compared, and at a residual, so that its data do not enter the knots."""
+        if curve.owners is None:
+            return op.outputs[0] in compared
+        is_shift = op.name in ("add", "sub") and curve.owners.shape == graph.avals[curve.base].shape
+        return is_shift and readers[curve.base] == {facts.identity[op.outputs[0]]}
+
     curves = {slot: itself(slot) for slot in facts.variables}
     for op in graph.ops:
         for slot in facts.moves.intersection(op.outputs):
@@ -78,8 +91,7 @@ def curves_in(program: Program, variables: int) -> dict[int, Curve]:
                 found = _looked_up(program, curves, slot)
             elif len(op.outputs) == 1 and not any(graph.turns[s] for s in (slot, *op.inputs)):
                 found = _continued(facts, curves, op)
-            is_total = found and found.owners is None and slot in compared  # a curve of a total starts there
-            curves[slot] = found if found and not is_total else itself(slot)
+            curves[slot] = found if found and not starts_anew(op, found) else itself(slot)
     return curves
 
 

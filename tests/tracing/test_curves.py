@@ -51,6 +51,7 @@ CURVES = {
 LEFT = {
     "jump": lambda u: jnp.where(u < 0, -u, jnp.where(u < 1, 0, u)),
     "dent": lambda u: jnp.interp(u, POINTS[0], np.array([0, 2, 2.1, 9])),
+    "period": lambda u: jnp.interp(u, np.arange(3.0), np.array([0, 1, 3]), period=4),
     "fixed charge": lambda u: jnp.where(u == 0, 0, 1 + jnp.clip(u, 0, 1)),
     "choice by another entry": lambda u: jnp.where(((u > 0) & (u < 9))[::-1], u, 0) + jnp.clip(u, 0, 1) ** 2,
     "tiers apart": lambda u: jnp.clip(u, 0, 1).sum() + u @ u + 2 * jax.nn.relu(u - 1).sum(),
@@ -92,6 +93,11 @@ def test_known_knots_stay_known_beside_traced_samples():
         assert "custom_jvp_call" not in names_in(problem._kinks["objective"].plain.program)
 
     jax.eval_shape(check, A[0])
+
+
+def test_rounding_in_a_float32_table_is_no_jump():
+    coarse = jax.tree.map(np.float32, DATA)
+    assert roles(pds.Problem(lambda x: table(x, coarse).sum(), np.ones(4))) == {"penalty"}
 
 
 def test_a_curve_follows_new_params():

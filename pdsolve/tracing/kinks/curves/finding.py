@@ -156,6 +156,8 @@ def _looked_up(program: Program, curves: dict[int, Curve], slot: int) -> Curve |
     sought = x
     for op in program.ops[first:]:
         if sought in op.inputs:
+            if op.name == "rem":  # it has a period
+                return None
             if op.name not in (*MOVES, *COPYING):
                 break
             sought = op.outputs[0]

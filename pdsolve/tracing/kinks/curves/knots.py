@@ -54,11 +54,13 @@ def pieces_of(program: Program, variables: int, slot: int, inputs: Sequence[Any]
         own = value.reshape(1) if curve.owners is None else _by_owner(value, curve.owners)[:, 0]
         return own.astype(u.dtype), pull(jnp.ones_like(value))[0]
 
+    dtypes = [base.dtype, *(v.dtype for v in jax.tree.leaves(inputs) if v.dtype.kind == "f")]
+    rounding = _ROUNDING * max(float(jnp.finfo(dtype).eps) for dtype in dtypes)
     knots = jnp.zeros((base.size, 0), base.dtype)
     for (_, crossings), corners in itertools.groupby(sorted(curve.corners), lambda corner: corner[:2]):
-        roots = _roots(functools.partial(gaps, list(corners)), knots, crossings)
+        roots = _roots(functools.partial(gaps, list(corners)), knots, crossings, rounding)
         knots = _sorted(jnp.concatenate([knots, roots], -1))
-    return _fitted(line, knots)
+    return _fitted(line, knots, rounding)
 
 
 def _by_owner(value: Array, owners: np.ndarray) -> Array:
@@ -87,15 +89,15 @@ def _placed(table: Array, shape: tuple[int, ...]) -> list[Array]:
     return found
 
 
-def _roots(gaps: Callable[[Array], Array], knots: Array, crossings: int) -> Array:
+def _roots(gaps: Callable[[Array], Array], knots: Array, crossings: int, rounding: float) -> Array:
     """The lowest root of each gap, which is straight between the knots, and then the highest."""
-    points = _points(knots)
+    points = _points(knots, rounding)
     with_slope = lambda u: jax.jvp(gaps, (u,), (jnp.ones_like(u),))
     gap, slope = jax.vmap(with_slope, -1, 1)(points)
     crosses = jnp.isfinite(gap) & (slope != 0)
     roots = points[..., None] - jnp.where(crosses, gap, 0) / jnp.where(crosses, slope, 1)
     ends = jnp.pad(knots, ((0, 0), (1, 1)), constant_values=((0, 0), (-jnp.inf, jnp.inf)))[..., None]
-    noise = _noise(knots)[..., None]
+    noise = rounding * _largest(knots)[..., None]
     crosses &= (roots >= ends[:, :-1] - noise) & (roots <= ends[:, 1:] + noise)
     lowest, highest = jnp.where(crosses, roots, jnp.inf).min(1), jnp.where(crosses, roots, -jnp.inf).max(1)
     return lowest if crossings == 1 else jnp.concatenate([lowest, highest], -1)
@@ -108,37 +110,35 @@ def _sorted(knots: Array) -> Array:
     return jnp.sort(jnp.where(exists, knots, jnp.where(jnp.isfinite(last), last, 0)))
 
 
-def _noise(values: Array) -> Array:
-    """The rounding in each row."""
-    return _ROUNDING * float(jnp.finfo(values.dtype).eps) * jnp.abs(values).max(-1, keepdims=True, initial=0)
+def _largest(values: Array) -> Array:
+    return jnp.abs(values).max(-1, keepdims=True, initial=0)
 
 
-def _points(knots: Array) -> Array:
+def _points(knots: Array, rounding: float) -> Array:
     """One within each piece. A piece as narrow as rounding takes that of the next."""
     if not knots.shape[-1]:
         return jnp.zeros((len(knots), 1), knots.dtype)
     knots = lax.stop_gradient(knots)
-    reach = jnp.abs(knots).max(-1, keepdims=True)
-    reach = jnp.where(reach > 0, reach, 1)
-    inner = jnp.where(jnp.diff(knots) > _noise(knots), (knots[:, 1:] + knots[:, :-1]) / 2, jnp.inf)
+    reach = jnp.where(_largest(knots) > 0, _largest(knots), 1)
+    inner = jnp.where(jnp.diff(knots) > rounding * reach, (knots[:, 1:] + knots[:, :-1]) / 2, jnp.inf)
     points = jnp.concatenate([knots[:, :1] - reach, inner, knots[:, -1:] + reach], -1)
     return lax.cummin(points, 1, reverse=True)
 
 
-def _fitted(line: Callable[[Array], tuple[Array, Array]], knots: Array) -> Pieces:
+def _fitted(line: Callable[[Array], tuple[Array, Array]], knots: Array, rounding: float) -> Pieces:
     """From the value and the slope in each piece. What is no more than rounding becomes zero."""
-    points = _points(knots)
+    points = _points(knots, rounding)
     values, slopes = jax.vmap(line, -1, -1)(points)
     rises = jnp.diff(slopes)
     pooled = lambda v: v.sum(0, keepdims=True) if len(values) < len(knots) else v
     offsets = values - pooled(slopes * points)
     jumps = jnp.diff(offsets) + pooled(rises * knots)
-    noise = _CANCELLING * _noise(jnp.abs(values) + pooled(jnp.abs(slopes * points)))
+    noise = _CANCELLING * rounding * _largest(jnp.abs(values) + pooled(jnp.abs(slopes * points)))
     share = len(values) / len(knots)
     return Pieces(
         jnp.broadcast_to(share * offsets[:, 0], len(knots)),
         slopes[:, 0],
         knots,
-        jnp.where(jnp.abs(rises) <= _noise(slopes), 0, rises),
+        jnp.where(jnp.abs(rises) <= rounding * _largest(slopes), 0, rises),
         jnp.broadcast_to(jnp.where(jnp.abs(jumps) <= noise, 0, share * jumps), knots.shape),
     )

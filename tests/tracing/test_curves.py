@@ -100,6 +100,18 @@ def test_rounding_in_a_float32_table_is_no_jump():
     assert roles(pds.Problem(lambda x: table(x, coarse).sum(), np.ones(4))) == {"penalty"}
 
 
+def test_a_curve_of_sharded_data_is_left():
+    with jax.set_mesh(jax.make_mesh((1,), ("rows",), axis_types=(jax.sharding.AxisType.Explicit,))):
+        rows, rates = jax.device_put((A, DATA["rates"]), jax.P("rows"))
+        band = lambda x: CURVES["distance to a band"](rows @ x, {"rates": rates}).sum()
+        assert roles(pds.Problem(band, np.ones(4))) == {"left"}
+
+
+def test_a_kink_in_other_rows_cannot_cancel_a_curve():
+    problem = pds.Problem(None, np.ones(4), inequality=lambda x: (table(x, DATA) - 9, jnp.abs(x) - 1))
+    assert [kink.role for kink in problem._kinks["inequality"].kinks] == ["variable", "set"]
+
+
 def test_a_curve_follows_new_params():
     problem = pds.Problem(lambda x, d: table(x, d).sum(), np.ones(4), params=DATA)
     other, plain = DATA | {"fp": np.exp(POINTS)}, problem._kinks["objective"].plain

@@ -8,7 +8,7 @@ from pdsolve.tracing.kinks.curves.finding import Curve, curves_in
 from pdsolve.tracing.kinks.curves.hinges import as_hinges, may_have_ends
 from pdsolve.tracing.kinks.curves.knots import Pieces, pieces_of
 from pdsolve.tracing.kinks.finding import Kink, find
-from pdsolve.tracing.kinks.graph import graph_of
+from pdsolve.tracing.kinks.graph import Graph, graph_of
 from pdsolve.tracing.kinks.reading import MAY_CANCEL, uses_with
 from pdsolve.tracing.kinks.signs import Facts
 from pdsolve.tracing.kinks.uses import allows, likely_bend
@@ -102,11 +102,18 @@ def _outermost(program: Program, facts: Facts, kinks: Kinks, unread: set[int]) -
         todo.append(curve.base)
         needs = graph.needed([slot], dict.fromkeys(curve.sources, ())) - curve.sources
         is_monotone = slot in uses and allows(uses[slot], likely_bend(uses[slot]))
-        points = sum(max(graph.avals[c.operands[1]].shape) for c in curve.corners if c.is_table)
-        is_fit = is_monotone and base.dtype.kind == "f" and points * base.size <= _MOST_HINGES
+        is_fit = is_monotone and _can_be_restated(graph, curve, needs)
         if is_fit and needs & unread and needs & unread & graph.needed(graph.results, {slot: ()}) <= {slot}:
             found[slot] = _Found(curve, needs, likely_bend(uses[slot]))
     return found
+
+
+def _can_be_restated(graph: Graph, curve: Curve, needs: set[int]) -> bool:
+    """Knots are joined and sorted, which values that are sharded over an explicit axis cannot be."""
+    base = graph.avals[curve.base]
+    points = sum(max(graph.avals[corner.operands[1]].shape) for corner in curve.corners if corner.is_table)
+    is_sharded = any(any(graph.avals[slot].sharding.spec) for slot in needs)
+    return base.dtype.kind == "f" and points * base.size <= _MOST_HINGES and not is_sharded
 
 
 def _rivals(facts: Facts, curves: Mapping[int, Curve], kinks: Kinks, slot: int, own: _Found) -> set[int]:
@@ -116,11 +123,13 @@ def _rivals(facts: Facts, curves: Mapping[int, Curve], kinks: Kinks, slot: int, 
     """
     graph, origin = facts.graph, _origin(facts, curves, own.curve.base)
     is_repeated = graph.avals[own.curve.base].size > graph.avals[origin].size
+    results = [result for result in graph.results if slot in graph.needed([result], {})]
+    beside = graph.needed(results, {}) - own.needs
     return ({slot} if is_repeated else set()) | {
         kink.slot
         for kink in kinks
-        if any(_origin(facts, curves, inner) == origin for inner in facts.moves.intersection(kink.operands))
-        and kink.slot not in own.needs
+        if kink.slot in beside
+        and any(_origin(facts, curves, inner) == origin for inner in facts.moves.intersection(kink.operands))
         and slot not in graph.needed(kink.operands, {})
     }
 

@@ -6,7 +6,7 @@ the solve.
 """
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 import jax
@@ -71,7 +71,8 @@ def read(
     graph = graph_of(program)
     facts = Facts(graph, inputs[: len(graph.captured)], variables)
     kinks = {kink.slot: kink for kink in find(facts)}
-    reasons = _orient_choices(program, kinks, inputs, variables)
+    reasons = dict.fromkeys(_curved_choices(facts, kinks), NOT_AFFINE)
+    reasons |= _orient_choices(program, kinks, reasons.keys(), inputs, variables)
     while True:  # a kink that is left may take others with it
         taken = {slot: kink for slot, kink in kinks.items() if slot not in reasons}
         uses = uses_with(facts, taken)
@@ -216,12 +217,22 @@ def _is_along_last_axis(graph: Graph, kink: Kink) -> bool:
     return is_sum and tuple(graph.maker[form.slot].params["axes"]) == (last,)
 
 
+def _curved_choices(facts: Facts, kinks: dict[int, Kink]) -> set[int]:
+    """The `where`s with a piece that stays curved whatever is lifted. Checking one would compile it."""
+    found, pending = set[int](), {slot for slot, kink in kinks.items() if kink.kind == "where"}
+    while pending:
+        degrees = facts.degrees(dict.fromkeys(kinks.keys() - found, ()))
+        curved = {slot for slot in pending if any(degrees.get(s, 0) > 1 for s in kinks[slot].operands[:2])}
+        found, pending = found | curved, pending - curved if curved else set()
+    return found
+
+
 def _orient_choices(
-    program: Program, kinks: dict[int, Kink], inputs: Sequence[Any], variables: int
+    program: Program, kinks: dict[int, Kink], left: Container[int], inputs: Sequence[Any], variables: int
 ) -> dict[int, str]:
     """Sets the bend of each `where`, to zero if the data are traced. Returns why some are no kinks."""
     graph, reasons = graph_of(program), dict[int, str]()
-    for kink in [kink for kink in kinks.values() if kink.kind == "where"]:
+    for kink in [kink for kink in kinks.values() if kink.kind == "where" and kink.slot not in left]:
         needed = graph.needed(kink.operands, {}) - set(graph.arguments[:variables])
         own = [v if slot in needed else None for slot, v in zip(graph.captured + graph.arguments, inputs)]
         bend = 0

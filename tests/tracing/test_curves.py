@@ -90,7 +90,7 @@ def test_a_known_convex_curve_leaves_a_linear_program():
 def test_known_knots_stay_known_beside_traced_samples():
     def check(y):
         problem = pds.Problem(lambda x: CURVES["select"](A @ x - y, {}).sum(), np.ones(4))
-        assert "custom_jvp_call" not in names_in(problem._kinks["objective"].plain.program)
+        assert "stop_gradient" not in names_in(problem._kinks["objective"].plain.program)
 
     jax.eval_shape(check, A[0])
 

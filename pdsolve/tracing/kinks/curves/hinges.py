@@ -6,10 +6,9 @@ limits seldom let a solution pass it. So it stays in the function, and only the 
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from pdsolve.tracing.arrays import full_precision, is_traced
 from pdsolve.tracing.kinks.curves.knots import Pieces
@@ -19,21 +18,11 @@ from pdsolve.tracing.kinks.curves.knots import Pieces
 _MARGIN = 1e-3
 
 
-@jax.custom_jvp
-def past_the_ends(u: Array, ends: Array, turns: Array, margin: Array) -> Array:
-    """The hinges at the lower and at the upper end, which are not read as kinks.
+def _past(u: Array, ends: Array, turns: Array, margin: Any) -> Array:
+    """The hinges at the lower and at the upper end, with masks, which are not read as kinks.
 
     Nor are any kinks within u lifted then: nothing would keep their variables from drifting onto the flat.
     """
-    return _past(u, ends, turns, 0)
-
-
-@past_the_ends.defjvp
-def _past_the_ends_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return past_the_ends(*primals), jax.jvp(_past, primals, tangents)[1]
-
-
-def _past(u: Array, ends: Array, turns: Array, margin: Any) -> Array:
     below, above = ends[0] - u, u - ends[1]
     return turns[0] * below * (below > margin) + turns[1] * above * (above > margin)
 
@@ -57,7 +46,8 @@ def as_hinges(base: Array, owners: np.ndarray | None, pieces: Pieces, bend: int)
     if may_have_ends(pieces, bend):
         ends = jnp.stack(_ends(rises, bend))
         end, turn = (jnp.where(ends, part, 0).sum(-1) for part in (knots, rises))
-        offset += past_the_ends(u, end, turn, _MARGIN * jnp.abs(knots).max(-1)) - turn[0] * end[0]
+        far = _past(u, end, turn, _MARGIN * jnp.abs(knots).max(-1))
+        offset += far + lax.stop_gradient(_past(u, end, turn, 0) - far) - turn[0] * end[0]
         slope, rises = slope + turn[0], jnp.where(ends.any(0), 0, rises)
     excess = u[:, None] - knots
     v = offset + slope * u + bend * jnp.where(excess > 0, bend * (rises * excess + jumps), 0).sum(-1)

@@ -62,9 +62,8 @@ def read_with_curves(fn: Traced, variables: int, read: Callable[[Traced], Kinks]
         for slot in found.keys() & op.outputs:
             (curve, _, bend), own = found[slot], known.get(slot) or pieces(slot, values)
             with written_at(facts.graph.maker[min(curve.corners).slot].source):
-                values[slot] = as_hinges(values[curve.base], curve.owners, own, bend).astype(
-                    values[slot].dtype
-                )
+                hinges = as_hinges(values[curve.base], curve.owners, own, bend)
+            values[slot] = hinges.astype(values[slot].dtype)
 
     anew = read(restated := fn.restated(take))
     are_read = sum(kink.role == "left" for kink in anew) <= len(left_outside)
@@ -94,9 +93,8 @@ def _outermost(program: Program, facts: Facts, kinks: Kinks, unread: set[int]) -
         seen.add(slot)
         curve, base = curves[slot], graph.avals[curves[slot].base]
         is_entrywise = curve.owners is None or curve.owners.size == base.size
-        if not (
-            curve.corners and curve.degree and is_entrywise and max(slot, curve.base) < len(program.avals)
-        ):
+        is_outside_calls = max(slot, curve.base) < len(program.avals)
+        if not (curve.corners and curve.degree and is_entrywise and is_outside_calls):
             todo += graph.maker[slot].inputs
             continue
         todo.append(curve.base)

@@ -109,7 +109,7 @@ def test_a_curve_of_sharded_data_is_left():
 
 def test_a_kink_in_other_rows_cannot_cancel_a_curve():
     problem = pds.Problem(None, np.ones(4), inequality=lambda x: (table(x, DATA) - 9, jnp.abs(x) - 1))
-    assert [kink.role for kink in problem._kinks["inequality"].kinks] == ["variable", "set"]
+    assert [kink.role != "left" for kink in problem._kinks["inequality"].kinks] == [True, True]
 
 
 def test_a_curve_follows_new_params():

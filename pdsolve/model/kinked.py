@@ -14,7 +14,7 @@ from pdsolve.tracing.program import Traced, programs
 
 
 class Kinked(Node):
-    """The kinks of one function. A `plain` copy shows those of a `Sum`, of masks and of curves."""
+    """The kinks of one function. A `plain` copy shows those of a `Sum` and its kin, masks and curves."""
 
     static_fields = ("kinks",)
 

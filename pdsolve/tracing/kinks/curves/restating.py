@@ -72,13 +72,15 @@ def read_with_curves(fn: Traced, variables: int, read: Callable[[Traced], Kinks]
 
 def _unread(program: Program, kinks: Kinks, variables: int) -> set[int]:
     """The kinks that were left, and the choices that are more than one between two pieces."""
-    roles, found = {kink.slot: kink.role for kink in kinks}, set[int]()
-    for op in (op for op in graph_of(program).ops if op.name in ("clamp", "select_n")):
-        curves, slot = curves_in(program, variables), op.outputs[0]
-        if slot in curves and (op.name == "clamp" or op.inputs[0] in curves):
-            is_pair = slot in roles and curves[slot].corners <= curves[op.inputs[0]].corners
-            found |= set() if is_pair else {slot}
-    return found | {slot for slot, role in roles.items() if role == "left"}
+    graph, roles = graph_of(program), {kink.slot: kink.role for kink in kinks}
+    left = {slot for slot, role in roles.items() if role == "left"}
+    choices = [op for op in graph.ops if op.name in ("clamp", "select_n")]
+    decider = lambda op: op.outputs[0] if op.name == "clamp" else op.inputs[0]
+    if graph.needed(map(decider, choices), {}).isdisjoint(graph.arguments[:variables]):
+        return left  # data alone choose, as in every gather, and finding curves takes memory for each entry
+    curves = curves_in(program, variables)
+    is_pair = lambda op, slot: slot in roles and curves[slot].corners <= curves[op.inputs[0]].corners
+    return left | {op.outputs[0] for op in choices if decider(op) in curves and not is_pair(op, *op.outputs)}
 
 
 def _outermost(program: Program, facts: Facts, kinks: Kinks, unread: set[int]) -> dict[int, _Found]:

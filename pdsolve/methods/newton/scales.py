@@ -13,9 +13,10 @@ from pdsolve.linalg.operators import Matrix, Operator
 from pdsolve.linalg.sparse.matrix import SparseMatrix
 from pdsolve.methods.newton.system import Local
 from pdsolve.model.sets import SecondOrderCone
-from pdsolve.tracing.arrays import divide, positive_or
+from pdsolve.tracing.arrays import divide, positive_or, probe
 
 _PASSES = 3
+_BENT = 10  # times a row's change along its tangent
 _NOISE = 1e-6  # an entry below this share of both its row and its column may be a rounded zero
 _MOST_ENTRIES = 2**26  # of a Jacobian that is formed only to be equilibrated
 
@@ -86,6 +87,25 @@ def _units(local: Local) -> Array:
 
 
 def scales_at(local: Local, x: Array) -> Scales:
+    """Where quadratic rows bend far more than they slope, as at their centers, they are read a step away."""
+    form, rows = local.form, local.values[: local.form.m]
+    if form.rows_structure.degree != 2:
+        return _scales(local, x)
+
+    def read(turn: Array, step: Array, *_: Any) -> tuple[Array, Array, Array, Scales]:
+        scales = _scales(local.with_jacobian_at(x + step), x)
+        step = scales.variable * probe(x.size, x.dtype)
+        bend = jnp.abs(form.rows(x + step) - rows - local.jacobian.apply(step))
+        share = jnp.exp(jnp.minimum(_mean_log(divide(-rows, bend)), 0))  # of it that the rows have room for
+        is_misread = jnp.any(share * bend > _BENT * scales.entry[: form.m]) & (turn == 0)
+        return turn + 1, jnp.sqrt(share) * step, is_misread, scales
+
+    zeros = jnp.zeros_like(x)
+    first = jnp.int32(0), zeros, jnp.ones((), bool), Scales(zeros, local.values, zeros.sum())
+    return lax.while_loop(lambda carry: carry[2], lambda carry: read(*carry), first)[-1]
+
+
+def _scales(local: Local, x: Array) -> Scales:
     """Reads the length from `x` and its distance to the limits, and the cost from the objective.
 
     The multipliers are no guide: those of an unfinished first-order phase can be far too large.

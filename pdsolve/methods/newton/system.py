@@ -1,5 +1,6 @@
 """The problem's derivatives at a point: as dense matrices, as sparse ones, or only as products."""
 
+import copy
 from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
@@ -155,6 +156,11 @@ class Local:
         self.jacobian, self.hessian = model.jacobian(x), model.hessian(x, y, lagrangian)
         self.tension = 0 if model.tether is None else model.tether.weight
         self.curvature = self.hessian.diagonal(jnp.ones_like(x)) + self.tension
+
+    def with_jacobian_at(self, x: Array) -> "Local":
+        moved = copy.copy(self)
+        moved.jacobian = self.model.jacobian(x)
+        return moved
 
     def bend(self, dx: Array) -> Array:
         return self.hessian.apply(dx) + self.tension * dx

@@ -21,6 +21,7 @@ _NAMES = {
     "group norm": ("norm of groups",) * 2,
     "peak": ("max of abs",) * 2,
     "running": ("cummax", "cummin"),
+    "sorted": ("sort",) * 2,
     "eigen": ("largest eigenvalue", "smallest eigenvalue"),
     "singular": ("singular value",) * 2,
     "power": ("p-norm",) * 2,

@@ -6,6 +6,7 @@ import jax
 
 from pdsolve.tracing.arrays import PyTree
 from pdsolve.tracing.kinks.curves.restating import read_with_curves
+from pdsolve.tracing.kinks.distances import with_distances
 from pdsolve.tracing.kinks.finding import Kink
 from pdsolve.tracing.kinks.masks import unmasked
 from pdsolve.tracing.kinks.reading import may_have_kinks, read
@@ -14,7 +15,7 @@ from pdsolve.tracing.program import Traced, programs
 
 
 class Kinked(Node):
-    """The kinks of one function. A `plain` copy shows those of a `Sum` and its kin, masks and curves."""
+    """The kinks of one function. A `plain` copy shows those of a `Sum` and its kin, masks and the like."""
 
     static_fields = ("kinks",)
 
@@ -39,5 +40,11 @@ def kinks_of(fn: Any, args: tuple[PyTree, ...], homes: list[str] | None) -> Kink
     def kinks_in(own: Traced) -> tuple[Kink, ...]:
         return read(own.program, [*own.captured, *jax.tree.leaves(args)], variables, homes and [*homes])
 
-    plain, kinks = read_with_curves(unmasked(written, variables) or written, variables, kinks_in)
+    plain = unmasked(written, variables) or written
+    hinged = with_distances(plain, variables)
+    if hinged and all(
+        kink.role != "left" for kink in kinks_in(hinged)
+    ):  # one that stayed could cancel a hinge
+        plain = hinged
+    plain, kinks = read_with_curves(plain, variables, kinks_in)
     return Kinked(kinks, None if plain is fn else plain) if kinks else None

@@ -178,3 +178,21 @@ def test_prices_that_cancel_in_a_budget_are_not_taken_for_concavity():
             assert solution.converged
             assert_allclose(solution.x, 1e3 * x.value, atol=2)
         assert solve(-fee, np.abs(wish)).status == pds.Status.NONCONVEX
+
+
+def test_weights_by_rank_agree_with_clarabel_unless_they_are_out_of_order():
+    losses, shares = np.random.default_rng(0).normal(-10, 40, (20, 4)), np.linspace(0, 1, 21)
+
+    @jax.jit
+    def least_risk(weights):
+        risk = lambda x: jnp.sort(losses @ x) @ weights
+        problem = pds.Problem(risk, np.zeros(4), equality=lambda x: x.sum() - 1, bounds=(0, None))
+        return pds.solve(problem, pds.NewtonALM())
+
+    # The equal weights of the second and third differ by rounding, both ways.
+    for weights in np.diff([shares**3, np.maximum(shares - 0.7, 0), shares, shares**2 - shares]):
+        x, solution = cp.Variable(4, nonneg=True), least_risk(weights)
+        best = cp.Problem(cp.Minimize(cp.dotsort(losses @ x, weights)), [cp.sum(x) == 1]).solve("CLARABEL")
+        assert solution.converged
+        assert_allclose(solution.objective, best, rtol=1e-5)
+    assert least_risk(np.diff(shares**3)[::-1]).status == pds.Status.NONCONVEX

@@ -48,6 +48,19 @@ KINKED = {
     "p-norm": (lambda x: norm(A @ x, 3), ["variable"]),
     "largest": (lambda x: lax.top_k(x, 2)[0].sum() - jnp.sort(x)[:3].mean(), ["variable"] * 2),
     "negated sort": (lambda x: (-jnp.sort(-x))[:2].sum(), ["variable"]),
+    "ordered weights": (lambda x: jnp.sort(A @ x) @ (W - 3) - W[::-1] @ jnp.sort(x), ["variable"] * 2),
+    "sorted l1": (lambda x: lax.top_k(jnp.abs(x), 3)[0] @ W[2::-1], ["variable"] * 2),
+    "ranks of the worst off": (lambda x: -jnp.sum(jnp.sort(x)[:2] * W[1::-1]), ["variable"]),
+    "ranks by column": (lambda x: jnp.mean(W[:3, None] * jnp.sort(matrix(x).T, 0)), ["variable"]),
+    "l1 of hinges": (lambda x: norm(jax.nn.relu(x), 1) + norm(jnp.minimum(A @ x, 0), 1), ["penalty"] * 2),
+    "semideviation": (lambda x: norm(jnp.where(A @ x < W, A @ x - W, 0)), ["variable", "penalty"]),
+    "guarded root": (lambda x: jnp.sqrt(jnp.maximum(W @ x**2, 0)), ["penalty"]),
+    "outside a band": (lambda x: W @ jnp.abs(x - jnp.clip(x, A[0], A[1])), ["penalty"] * 2),
+    "distance to a box": (
+        lambda x: norm((jnp.maximum(jnp.minimum(x, A[1]), A[0]) - x) / W),
+        ["variable", "variable", "penalty"],
+    ),
+    "squared distance": (lambda x: (e := x - lax.clamp(-0.1, x, 0.2)) @ e, ["variable"] * 2),
     "drawdown": (lambda x: jnp.max(lax.cummax(x) - x), ["variable"] * 2),
     "eigenvalues": (
         lambda x: eigvalsh(symmetric(x))[1:].sum() - eigvalsh(symmetric(x)).min(),
@@ -112,6 +125,7 @@ UNTOUCHED = {
     "squared hinge of a curve": lambda u: jax.nn.relu(jnp.log(u + 9) - 1) ** 2,
     "guarded log": lambda u: -jnp.log(jnp.where(u > 0, u, 1e-30)) - jnp.log(jnp.maximum(u, 1e-30)),
     "jump": lambda u: jnp.where(u > 0, u + 1, 0),
+    "huber by a clip": lambda u: jnp.clip(u, -1, 1) ** 2 / 2 + jnp.abs(u - jnp.clip(u, -1, 1)),
     "curved argument": lambda u: jnp.abs(u**2 - 9),
 }
 
@@ -147,7 +161,8 @@ def test_the_lifted_problem_is_smooth_and_agrees_with_the_function(name):
         lifted = lifting_of(problem, True).problem
         form, rest = StandardForm(lifted), pds.Problem(lifted.objective, lifted.x0)
         assert form.rows_structure.affine
-        assert name == "soft maximum" or names_in(rest.objective.program).isdisjoint(["abs", "max", "min"])
+        has_kinks = names_in(rest.objective.program) & {"abs", "max", "min"}
+        assert name == "soft maximum" or form.objective_structure.affine or not has_kinks
         return form.total(form.x0, form.rows(form.x0)), fn(problem.x0)
 
     assert_allclose(*measured(problem), rtol=1e-12)
@@ -198,7 +213,7 @@ def test_squared_hinges_stay_smooth_if_a_weight_could_be_negative_in_a_convex_wh
 @pytest.mark.parametrize(
     ("fn", "name"),
     [
-        (lambda x: jnp.sort(x) @ W, "sort"),
+        (lambda x: jnp.sort(x)[1:-1] @ W[:4], "sort"),
         (lambda x: x[jnp.argmax(x)], "argmax"),
         (lambda x: lax.cond(x[0] > 0, lambda: x[0], lambda: -x[0]), "choice of a branch"),
         (lambda x: jnp.piecewise(x, [x < 0], [jnp.negative, jnp.square]).sum(), "choice of a branch"),
@@ -217,9 +232,9 @@ def test_unknown_weights_under_a_square_are_taken_to_be_positive():
 @pytest.mark.parametrize(
     ("fn", "bends"),
     [
-        (lambda x, w: -w @ jnp.where(x < w, x, w), [-1]),
-        (lambda x, w: jnp.sum(x - w * jnp.where(x > w, w, x)), [-1]),
-        (lambda x, w: -jnp.min(w * jnp.where(x < w, x, w)), [-1, -1]),
+        (lambda x, w: -w @ jnp.where(x < w, 2 * x, 2 * w), [-1]),
+        (lambda x, w: jnp.sum(x - w * jnp.where(x > w, 2 * w, w + x)), [-1]),
+        (lambda x, w: -jnp.min(w * jnp.where(x < w, 2 * x, 2 * w)), [-1, -1]),
         (lambda x, w: (-w[::-1] / 2) @ jnp.log(jnp.minimum(x, w)), [-1]),
         (lambda x, w: (w - 1) @ jnp.minimum(x, 0), [-1]),
         (lambda x, w: x.max() + w[0] * jnp.log(jnp.exp((x - x.max()) / w[0]).sum()), []),

@@ -41,7 +41,7 @@ CURVES = {
     ),
     "nested where": lambda u, d: jnp.where(u < 0, -u, jnp.where(u < d["rates"], 0, u - d["rates"])),
     "band": lambda u, d: jnp.where((u > -1) & (u < 1), 0, jnp.abs(u) - 1),
-    "distance to a band": lambda u, d: jnp.abs(u - jnp.clip(u, -1, d["rates"])),
+    "dead band": lambda u, d: jnp.abs(jnp.sign(u) * jnp.maximum(jnp.abs(u) - d["rates"], 0)),
     "select": lambda u, d: jnp.select([u < 0, u < 1], [-u, 0], u - 1),
     "piecewise": lambda u, d: jnp.piecewise(u, [u < 0, u > 1], [jnp.negative, lambda v: 2 * v - 2, 0]),
     "cond": lambda u, d: jax.vmap(lambda v: lax.cond(v > 0, lambda: 2 * v, lambda: -v))(u),
@@ -103,7 +103,7 @@ def test_rounding_in_a_float32_table_is_no_jump():
 def test_a_curve_of_sharded_data_is_left():
     with jax.set_mesh(jax.make_mesh((1,), ("rows",), axis_types=(jax.sharding.AxisType.Explicit,))):
         rows, rates = jax.device_put((A, DATA["rates"]), jax.P("rows"))
-        band = lambda x: CURVES["distance to a band"](rows @ x, {"rates": rates}).sum()
+        band = lambda x: CURVES["nested where"](rows @ x, {"rates": rates}).sum()
         assert roles(pds.Problem(band, np.ones(4))) == {"left"}
 
 

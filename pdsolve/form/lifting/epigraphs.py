@@ -12,6 +12,7 @@ from pdsolve.model.sets import Box, PSDCone, SecondOrderCone
 from pdsolve.model.term import Set
 from pdsolve.tracing.arrays import norm
 from pdsolve.tracing.kinks.groups import Groups
+from pdsolve.tracing.kinks.ranks import Weighted, then_zero
 
 Rows = list[tuple[Array, Set | None]]  # an inequality has no set
 
@@ -46,6 +47,26 @@ def _largest(u: Array, count: int, t: Array, *helpers: Array) -> Rows:
 
 def _largest_helpers(u: Array, count: int) -> tuple[Array, ...]:
     return () if count == 1 else (u.max(-1), jnp.zeros_like(u))
+
+
+def _ranked(u: Weighted, count: int) -> Array:
+    return jnp.sum(jnp.sort(u.values)[..., : -count - 1 : -1] * u.weights, -1)
+
+
+def _assigned(u: Weighted, count: int, t: Array, of_values: Array, of_weights: Array) -> Rows:
+    """Sorting is the best assignment of weights to values, whose dual has a price for each of both."""
+    pairs = u.values[..., None] * u.all_weights[..., None, :]
+    prices = of_values[..., None] + then_zero(of_weights)[..., None, :]
+    return [(pairs - prices, None), (of_values.sum(-1) + of_weights.sum(-1) - t, None)]
+
+
+def _assigned_helpers(u: Weighted, count: int) -> tuple[Array, ...]:
+    """The prices at which each rank is as well off with the weight of the next."""
+    weights = u.all_weights
+    drops = -jnp.diff(weights) * jnp.sort(u.values)[..., : -weights.shape[-1] : -1]
+    of_weights = lax.cumsum(drops, drops.ndim - 1, reverse=True)
+    gains = u.values[..., None] * weights[..., None, :] - then_zero(of_weights)[..., None, :]
+    return gains.max(-1), of_weights
 
 
 def _eigen(u: Array, count: int, t: Array, *helpers: Array) -> Rows:
@@ -114,6 +135,7 @@ EPIGRAPHS = {
     # In a power or a norm, a negative t gains nothing. A row that said so would be degenerate where it held.
     "excess": Epigraph(_PAIR.value, lambda u, _, t: [(u[..., 0] - t, None)]),
     "largest": Epigraph(_top, _largest, _largest_helpers),
+    "sorted": Epigraph(_ranked, _assigned, _assigned_helpers),
     "running": Epigraph(
         lambda u, _: lax.cummax(u, u.ndim - 1), lambda u, _, t: [(u - t, None), (-jnp.diff(t), None)]
     ),

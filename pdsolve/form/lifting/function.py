@@ -99,7 +99,7 @@ class LiftedFunction:
     def __call__(self, x: PyTree, extra: Extra) -> PyTree:
         return self._run(x, _lifted, extra)
 
-    def arguments(self, x: PyTree, extra: Extra, kinks: Sequence[Kink]) -> dict[int, Array]:
+    def arguments(self, x: PyTree, extra: Extra, kinks: Sequence[Kink]) -> dict[int, Any]:
         return self._evaluate(x, extra, [], kinks)[1]
 
     def rows(self, x: PyTree, extra: Extra) -> Rows:
@@ -156,6 +156,13 @@ class LiftedFunction:
             if kink.kind == "where"
         ]
         return jnp.all(jnp.array(checks, bool))
+
+    def ranks_as_read(self, tol: Any) -> Array:
+        """Whether the weights of each `sort` fall from the largest entry on, but for their rounding."""
+        kinks = [kink for kink in self.variables if kink.kind == "sorted"]
+        u, noise = self.arguments(self.x0, self.first, kinks), tol + 1e3 * float(jnp.finfo(self.dtype).eps)
+        falls = lambda w: jnp.all(jnp.diff(w) <= noise * jnp.abs(w).max(-1, keepdims=True))
+        return jnp.all(jnp.array([falls(u[kink.slot].all_weights) for kink in kinks], bool))
 
 
 def _exact(kink: Kink, u: Array, _: Any) -> Array:

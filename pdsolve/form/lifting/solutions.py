@@ -126,6 +126,7 @@ class _Lifted(Lifting):
             faults += [
                 jnp.any(written > allowed + tol * (jnp.abs(written) + jnp.abs(raised))),
                 ~function.chooses_as_read(x),
+                ~function.ranks_as_read(tol),
                 *((weight < 0).any() for weight in function.weights.values()),
             ]
             if name == "objective":

@@ -9,11 +9,12 @@ from jax import Array
 from pdsolve.tracing.kinks.graph import Graph, rule_name
 from pdsolve.tracing.kinks.groups import along_last_axis, joined, scattered
 from pdsolve.tracing.kinks.products import rising_product, weighted_square
-from pdsolve.tracing.kinks.signs import Facts
+from pdsolve.tracing.kinks.ranks import Ranks, Weighted, in_order, weighted_sum
+from pdsolve.tracing.kinks.signs import COMPARISONS, Facts
 from pdsolve.tracing.kinks.squares import square_of, squares
 from pdsolve.tracing.program import Op
 
-COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
+_MOST_PAIRS = 2**18  # of a rank and an entry; each takes a row
 
 
 class Kink(NamedTuple):
@@ -25,9 +26,10 @@ class Kink(NamedTuple):
     excess                      the larger of a value and zero, where only a power or a norm of it is used
     largest, eigen, singular    the sum of the `count` largest entries, eigenvalues or singular values
     running                     the largest so far
+    sorted                      the sum of the `count` largest times falling weights; u is `Weighted`
     group max, group norm       the largest, and the norm, in each of `count` groups; u is `Groups`
     norm, power                 the Euclidean norm; the p-norm for p = `count`
-    square, logdet, same        the squared norm; -log det; the identity
+    square, logdet, same        the squared norm; -log det; the identity, times `bend`
     twin                        the identity, of a straight part plus the hinge within another kink
 
     Attributes:
@@ -70,6 +72,12 @@ class Kink(NamedTuple):
             u = jnp.moveaxis(u, axes, range(-len(axes), 0))
             u = self.bend * sign * u.reshape(*u.shape[: u.ndim - len(axes)], -1)
             return u[..., ::-1] if self.kind == "running" and graph.maker[self.slot].params["reverse"] else u
+        if self.kind == "sorted":
+            (axis, sign, step), (weights,) = self.form, others
+            u = self.bend * sign * jnp.moveaxis(u, axis, -1)
+            weights = jnp.moveaxis(weights, axis, -1) if weights.ndim > 1 else weights
+            weights = jnp.broadcast_to(weights, (*u.shape[:-1], self.count))
+            return Weighted(u, weights[..., :: self.bend * step])
         if self.kind == "eigen":  # only one triangle is read
             is_lower, sign = self.form
             u = self.bend * sign * (u if is_lower else u.mT)
@@ -79,80 +87,46 @@ class Kink(NamedTuple):
     def result(self, graph: Graph, f: Array) -> Array:
         """The slot's value, from that of f."""
         aval = graph.avals[self.slot]
+        if self.kind == "sorted":
+            f = jnp.expand_dims(f, self.form[0]).sum(graph.maker[self.slot].params.get("axes", ()))
         if self.kind == "running":
             f = f[..., ::-1] if graph.maker[self.slot].params["reverse"] else f
             f = jnp.moveaxis(f, -1, self.form[0][0])
         return (f if self.bend > 0 else -f).reshape(aval.shape).astype(aval.dtype)
 
 
-class _Ranks(NamedTuple):
-    """The entries, eigenvalues or singular values of `sign * source` along an axis, the largest ranked 0."""
-
-    kind: str
-    source: int
-    form: Any
-    axis: int
-    ranks: range
-    total: int
-    sign: int = 1
-
-    def sum(self, slot: int, ranks: range) -> Kink | None:
-        """The sum of the values of these ranks, if they reach an end."""
-        bend = 1 if 0 in ranks else -1 if self.total - 1 in ranks else 0
-        if not bend or abs(ranks.step) > 1 or (self.kind == "singular" and bend != self.sign):
-            return None
-        return Kink(slot, self.kind, (self.source,), bend, (self.form, self.sign), len(ranks))
+def _sum(slot: int, of: Ranks) -> Kink | None:
+    return Kink(slot, of.kind, (of.source,), of.bend, (of.form, of.sign), len(of.ranks)) if of.bend else None
 
 
-def _ranks(graph: Graph, op: Op, given: _Ranks | None) -> tuple[int, _Ranks] | None:
-    """The output that is in order, if there is one."""
-    source, params = op.inputs[0], op.params
-    aval, last = graph.avals[source], graph.avals[op.outputs[0]].ndim - 1
-    if aval.dtype.kind != "f":
-        return None
-    if op.name == "sort" and len(op.inputs) == 1:
-        axis, size = params["dimension"], aval.shape[params["dimension"]]
-        return op.outputs[0], _Ranks("largest", source, (axis,), axis, range(size)[::-1], size)
-    if op.name == "top_k":
-        axis = params.get("axis", last)
-        return op.outputs[0], _Ranks("largest", source, (axis,), axis, range(params["k"]), aval.shape[axis])
-    if op.name == "eigh" and not params.get("subset_by_index"):
-        size = aval.shape[-1]
-        return op.outputs[1], _Ranks("eigen", source, params["lower"], last - 1, range(size)[::-1], size)
-    if op.name == "svd" and not params.get("subset_by_index"):
-        size = min(aval.shape[-2:])
-        return op.outputs[0], _Ranks("singular", source, None, last, range(size), size)
-    if given is None:
-        return None
-    axis, ranks, top = given.axis, given.ranks, given.total - 1
-    if op.name == "neg":
-        ranks = range(top - ranks.start, top - ranks.stop, -ranks.step)
-        return op.outputs[0], given._replace(ranks=ranks, sign=-given.sign)
-    if op.name == "rev" and tuple(params["dimensions"]) == (axis,):
-        return op.outputs[0], given._replace(ranks=ranks[::-1])
-    if op.name == "slice":
-        stride = params["strides"][axis] if params["strides"] else 1
-        cut = slice(params["start_indices"][axis], params["limit_indices"][axis], stride)
-        is_whole = graph.avals[op.outputs[0]].size * len(ranks) == aval.size * len(ranks[cut])
-        return (op.outputs[0], given._replace(ranks=ranks[cut])) if is_whole and ranks[cut] else None
-    return None
+def _weighted(slot: int, of: Ranks, weights: int) -> Kink | None:
+    """A sum over all ranks bends either way, as its weights rise or fall."""
+    count, form = len(of.ranks), (of.axis, of.sign, of.ranks.step)
+    is_read = of.bend and of.kind == "largest" and 1 < count <= _MOST_PAIRS / of.total
+    return (
+        Kink(slot, "sorted", (of.source, weights), of.bend * (count < of.total), form, count)
+        if is_read
+        else None
+    )
 
 
 def find(facts: Facts) -> list[Kink]:
     """Every kink, in the order of the program. One may lie inside another's spelling."""
-    graph, ordered, found = facts.graph, dict[int, _Ranks](), dict[int, Kink]()
+    graph, ordered, found = facts.graph, dict[int, Ranks](), dict[int, Kink]()
     for op in graph.ops:
         if not op.outputs or op.outputs[0] not in facts.moves or not graph.avals[op.outputs[0]].size:
             continue
         slot, given, kink = op.outputs[0], ordered.get(op.inputs[0]), None
-        if ranked := _ranks(graph, op, given):
+        if ranked := in_order(graph, op, given):
             slot, own = ranked
             ordered[slot] = own
-            kink = own.sum(slot, own.ranks) if len(own.ranks) == 1 and op.name != "neg" else None
+            kink = _sum(slot, own) if len(own.ranks) == 1 and op.name != "neg" else None
         elif given and tuple(op.params.get("axes", ())) == (given.axis,) and len(given.ranks) > 1:
             ends = {"reduce_max": min(given.ranks), "reduce_min": max(given.ranks)}
             ranks = range(ends[op.name], ends[op.name] + 1) if op.name in ends else given.ranks
-            kink = given.sum(slot, ranks) if op.name in (*ends, "reduce_sum") else None
+            kink = _sum(slot, given._replace(ranks=ranks)) if op.name in (*ends, "reduce_sum") else None
+        elif weighted := weighted_sum(facts, op, ordered):
+            kink = _weighted(slot, *weighted)
         if kink := kink or _plain(facts, op):
             found[kink.slot] = kink
     return list((found | _repeated_factors(facts)).values()) if found else []
@@ -196,13 +170,16 @@ def _plain(facts: Facts, op: Op) -> Kink | None:
             slot, "group max", (op.inputs[2], *kept, op.inputs[1]), bend, count=graph.avals[slot].size
         )
     if name == "abs" and graph.avals[first].dtype.kind == "f":
-        return Kink(slot, "abs", (first,)) if facts.signs[first] != 1 else None
+        side = facts.signs[first]
+        return Kink(slot, "same", (first,), side) if side in (1, -1) else Kink(slot, "abs", (first,))
     if name == "abs" or slot in graph.hypots or (facts.power(op) == 0.5 and squares(facts, first)):
         form = square_of(facts, slot)
         kind, count = ("group norm", graph.avals[slot].size) if form.is_ragged else ("norm", 1)
         return Kink(slot, kind, tuple(form.needs()), form=form, count=count)
     if facts.power(op) == 2 and (form := square_of(facts, first)).other != first and not form.is_ragged:
         return Kink(slot, "square", tuple(form.needs()), form=form)
+    if side := facts.extreme(op):
+        return Kink(slot, "max", op.inputs[:0:-1], side)
     if name == "select_n" and inner and inner.name in COMPARISONS and first in facts.moves:
         return Kink(slot, "where", (op.inputs[2], op.inputs[1], *inner.inputs), form=COMPARISONS[inner.name])
     if (

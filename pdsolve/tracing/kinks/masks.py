@@ -8,10 +8,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from pdsolve.tracing.kinks.finding import COMPARISONS
 from pdsolve.tracing.kinks.graph import graph_of
 from pdsolve.tracing.kinks.products import multiplies_entries, scalings
-from pdsolve.tracing.kinks.signs import Facts
+from pdsolve.tracing.kinks.signs import COMPARISONS, Facts
 from pdsolve.tracing.program import Op, Program, Traced, run
 from pdsolve.tracing.structure import BILINEAR, ELEMENTWISE, degrees_in
 

@@ -39,7 +39,7 @@ from pdsolve.tracing.kinks.uses import (
 from pdsolve.tracing.program import Program
 from pdsolve.tracing.structure import REARRANGING
 
-_MONOTONE = {"group max", "largest", "max", "running", "where"}
+_MONOTONE = {"group max", "largest", "max", "running", "sorted", "where"}
 _ROUND = {"group norm", "norm", "power", "square"}
 _EVEN = _ROUND | {"abs", "peak"}
 _UNREAD = ORDERING | {"cond", "select_n"}
@@ -133,8 +133,11 @@ def uses_with(facts: Facts, taken: dict[int, Kink]) -> dict[int, Use]:
 def _inside(facts: Facts, kink: Kink, use: Use) -> dict[int, Use]:
     """How the results follow a kink's operands."""
     if kink.kind == "same":
-        return {kink.operands[0]: use}
+        return {kink.operands[0]: times(use, kink.bend)}
     inner = through(use, _bend(kink, use), CURVED if kink.kind == "square" else NESTED)
+    if kink.kind == "sorted":
+        u, weights = kink.operands
+        return {u: times(times(inner, kink.form[1]), facts.signs[weights])}
     if kink.kind in _MONOTONE:
         sign = kink.form[1] if kink.kind == "largest" else 1
         return dict.fromkeys(kink.operands[:2], times(inner, sign))
@@ -144,7 +147,7 @@ def _inside(facts: Facts, kink: Kink, use: Use) -> dict[int, Use]:
 
 
 def _bend(kink: Kink, use: Use) -> int:
-    """A `where` whose data are traced is taken to bend the way that is convex."""
+    """A weighted `sort`, or a `where` whose data are traced, is taken to bend the way that is convex."""
     return kink.bend or likely_bend(use)
 
 

@@ -16,6 +16,7 @@ from pdsolve.tracing.structure import BILINEAR, COPYING, ELEMENTWISE, REARRANGIN
 Sign = int | None  # 1 for no negative entry, -1, 0, MIXED for data known to have both, or None
 MIXED = 2
 
+COMPARISONS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
 MOVING = REARRANGING | COPYING | {"link"}
 RESHAPING = {"broadcast_in_dim", "convert_element_type", "link", "reshape", "squeeze", "transpose"}
 _MAXIMA = {"cummax", "cummin", "max", "min", "reduce_max", "reduce_min"}
@@ -126,6 +127,14 @@ class Facts:
             return self.number(op.inputs[1])
         return op.params["y"] if op.name == "integer_pow" else 0.5 if op.name == "sqrt" else None
 
+    def extreme(self, op: Op) -> int:
+        """1 for a `where` that compares its own pieces and takes the larger, -1 the smaller, or else 0."""
+        test = self.graph.maker.get(op.inputs[0]) if op.name == "select_n" else None
+        if test is None or test.name not in COMPARISONS or op.inputs[0] not in self.moves:
+            return 0
+        compared = self.terms(test.inputs, (COMPARISONS[test.name], -COMPARISONS[test.name]))
+        return next((side for side in (1, -1) if self.terms(op.inputs[1:], (-side, side)) == compared), 0)
+
     def operands(self, op: Op) -> list[int]:
         """Its inputs without indices and masks."""
         is_number = lambda slot: jnp.issubdtype(self.graph.avals[slot].dtype, jnp.inexact)
@@ -143,7 +152,7 @@ class Facts:
             return 1
         if name in BILINEAR or name in ("div", "neg"):
             return functools.reduce(sign_times, [-1 if name == "neg" else 1, *signs])
-        if name in ("max", "min") and (side := 1 if name == "max" else -1) and {0, side} & set(signs):
+        if (side := {"max": 1, "min": -1}.get(name) or self.extreme(op)) and {0, side} & set(signs):
             return side
         if name in ("pow", "integer_pow"):
             return 1 if signs[0] == 1 else None

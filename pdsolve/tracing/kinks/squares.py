@@ -111,6 +111,9 @@ def squares(facts: Facts, slot: int, depth: int = 0) -> Squares | None:
         return None
     if facts.power(op) == 2:
         return square_of(facts, op.inputs[0], depth)
+    if op.name == "abs" or (op.name == "max" and 0 in map(facts.number, op.inputs)):  # it guards the root
+        guarded = facts.moving(op)[0]
+        return squares(facts, guarded, depth + 1) if graph.avals[guarded] == graph.avals[slot] else None
     if op.name == "real" and (product := graph.maker.get(op.inputs[0])) and product.name == "mul":
         mirror = graph.maker.get(product.inputs[1])
         is_modulus = mirror and mirror.name == "conj" and mirror.inputs[0] == product.inputs[0]

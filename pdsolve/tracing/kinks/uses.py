@@ -49,8 +49,8 @@ def uses_of_inputs(facts: Facts, op: Op, use: Use) -> dict[int, Use]:
         use = use if name in ("div", "mul") else use | {SHARP}
         (weight,) = (slot for slot in op.inputs if slot not in moving)
         return {moving[0]: times(times(use, facts.signs[weight]), -1 if weight in facts.negated else 1)}
-    if name == "neg" or (name == "abs" and facts.signs[first] == 1):
-        return {first: times(use, -1 if name == "neg" else 1)}
+    if name == "neg":
+        return {first: times(use, -1)}
     if name == "sub":
         found = {slot: times(use, side) | {SHARP} for slot, side in zip(op.inputs, (1, -1))}
         return found if len(found) == 2 else {}

@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pdsolve.tracing.kinks.finding import COMPARISONS
 from pdsolve.tracing.kinks.graph import graph_of
-from pdsolve.tracing.kinks.signs import Facts
+from pdsolve.tracing.kinks.signs import COMPARISONS, Facts
 from pdsolve.tracing.program import Op, Program
 from pdsolve.tracing.sparsity import graph as sparsity
 from pdsolve.tracing.sparsity.indexing import MOVES

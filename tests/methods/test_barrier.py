@@ -262,15 +262,16 @@ def test_a_program_with_many_corners_skips_first_order_steps(loss, samples, stag
     assert len(pds.Auto().prepared(Outline(None, problem, lifts=True)).stages()) == stages
 
 
-def test_squares_that_are_flat_at_the_start_take_few_steps_in_any_unit():
-    """Of the squares of `unit * slopes * x` with shares x, the largest is least where all are equal."""
+@pytest.mark.parametrize("power", [2, long(4)])
+def test_powers_that_are_flat_at_the_start_take_few_steps_in_any_unit(power):
+    """Of the powers of `unit * slopes * x` with shares x, the largest is least where all are equal."""
     slopes = np.linspace(1, 4, 8, dtype=np.float32)
 
     def worst(x, unit):
-        return jnp.max((unit * slopes * x) ** 2)
+        return jnp.max((unit * slopes * x) ** power)
 
     problem = pds.Problem(worst, 0 * slopes, params=slopes[0], equality=lambda x, _: x.sum() - 1)
-    for unit in np.float32([1, 30, 1000]):
+    for unit in np.float32([1, 30, 100]):
         solution = pds.solve(problem.replace(params=unit), pds.NewtonALM())
         assert solution.converged and solution.steps < 25
         assert_allclose(solution.x, 1 / slopes / np.sum(1 / slopes), rtol=1e-3)

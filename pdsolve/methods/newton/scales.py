@@ -13,7 +13,7 @@ from pdsolve.linalg.operators import Matrix, Operator
 from pdsolve.linalg.sparse.matrix import SparseMatrix
 from pdsolve.methods.newton.system import Local
 from pdsolve.model.sets import SecondOrderCone
-from pdsolve.tracing.arrays import divide, positive_or, probe
+from pdsolve.tracing.arrays import divide, positive_or, probe, select
 
 _PASSES = 3
 _BENT = 10  # times a row's change along its tangent
@@ -86,23 +86,41 @@ def _units(local: Local) -> Array:
     return lax.fori_loop(0, _PASSES, balance, _geometric_units(local))
 
 
+class _Reading(NamedTuple):
+    """Scales, and a typical `step` with the rows that bend along it and the variables that those ignore."""
+
+    turn: Array
+    scales: Scales
+    step: Array
+    is_bent: Array
+    is_ignored: Array
+
+
 def scales_at(local: Local, x: Array) -> Scales:
-    """Where quadratic rows bend far more than they slope, as at their centers, they are read a step away."""
+    """Where rows bend far more than they slope, as squares do near zero, they are read again a step away.
+
+    An exponential would mislead there. So unless the rows are quadratic, a slope must have been missing.
+    """
     form, rows = local.form, local.values[: local.form.m]
-    if form.rows_structure.degree != 2:
+    if form.rows_structure.affine:
         return _scales(local, x)
 
-    def read(turn: Array, step: Array, *_: Any) -> tuple[Array, Array, Array, Scales]:
-        scales = _scales(local.with_jacobian_at(x + step), x)
+    def read(old: _Reading) -> _Reading:
+        nearby, is_first = local.with_jacobian_at(x + old.step), old.turn == 0
+        scales = _scales(nearby, x)
         step = scales.variable * probe(x.size, x.dtype)
-        bend = jnp.abs(form.rows(x + step) - rows - local.jacobian.apply(step))
+        bend = jnp.abs(form.rows(x + step) - rows - nearby.jacobian.apply(step))
         share = jnp.exp(jnp.minimum(_mean_log(divide(-rows, bend)), 0))  # of it that the rows have room for
-        is_misread = jnp.any(share * bend > _BENT * scales.entry[: form.m]) & (turn == 0)
-        return turn + 1, jnp.sqrt(share) * step, is_misread, scales
+        is_bent = jnp.where(is_first, share * bend > _BENT * scales.entry[: form.m], old.is_bent)
+        slopes = nearby.jacobian.column_squares(is_bent.astype(x.dtype))
+        is_apt = form.rows_structure.quadratic | jnp.any(old.is_ignored & (slopes > 0))
+        scales = select(is_first | (is_apt & jnp.isfinite(slopes.sum())), scales, old.scales)
+        return _Reading(old.turn + 1, scales, jnp.sqrt(share) * step, is_bent, slopes == 0)
 
     zeros = jnp.zeros_like(x)
-    first = jnp.int32(0), zeros, jnp.ones((), bool), Scales(zeros, local.values, zeros.sum())
-    return lax.while_loop(lambda carry: carry[2], lambda carry: read(*carry), first)[-1]
+    blank = Scales(zeros, local.values, zeros.sum())
+    first = _Reading(jnp.int32(0), blank, zeros, jnp.ones(form.m, bool), zeros != 0)
+    return lax.while_loop(lambda old: (old.turn < 2) & old.is_bent.any(), read, first).scales
 
 
 def _scales(local: Local, x: Array) -> Scales:

@@ -42,9 +42,8 @@ def kinks_of(fn: Any, args: tuple[PyTree, ...], homes: list[str] | None) -> Kink
 
     plain = unmasked(written, variables) or written
     hinged = with_distances(plain, variables)
-    if hinged and all(
-        kink.role != "left" for kink in kinks_in(hinged)
-    ):  # one that stayed could cancel a hinge
+    # A kink that stayed in place could cancel a hinge.
+    if hinged and all(kink.role != "left" for kink in kinks_in(hinged)):
         plain = hinged
     plain, kinks = read_with_curves(plain, variables, kinks_in)
     return Kinked(kinks, None if plain is fn else plain) if kinks else None

@@ -195,4 +195,5 @@ def test_weights_by_rank_agree_with_clarabel_unless_they_are_out_of_order():
         best = cp.Problem(cp.Minimize(cp.dotsort(losses @ x, weights)), [cp.sum(x) == 1]).solve("CLARABEL")
         assert solution.converged
         assert_allclose(solution.objective, best, rtol=1e-5)
-    assert least_risk(np.diff(shares**3)[::-1]).status == pds.Status.NONCONVEX
+    for weights in np.diff(shares**3)[::-1], 1 - 5e-7 * np.arange(20):  # each step of this is within tol
+        assert least_risk(weights).status == pds.Status.NONCONVEX

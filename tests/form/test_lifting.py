@@ -126,6 +126,7 @@ UNTOUCHED = {
     "guarded log": lambda u: -jnp.log(jnp.where(u > 0, u, 1e-30)) - jnp.log(jnp.maximum(u, 1e-30)),
     "jump": lambda u: jnp.where(u > 0, u + 1, 0),
     "huber by a clip": lambda u: jnp.clip(u, -1, 1) ** 2 / 2 + jnp.abs(u - jnp.clip(u, -1, 1)),
+    "missing data": lambda u: jnp.where((e := u - np.where(W > 1, W, np.nan)) > 0, e, 0) ** 2,
     "curved argument": lambda u: jnp.abs(u**2 - 9),
 }
 

@@ -161,7 +161,7 @@ class LiftedFunction:
         """Whether the weights of each `sort` fall from the largest entry on, but for their rounding."""
         kinks = [kink for kink in self.variables if kink.kind == "sorted"]
         u, noise = self.arguments(self.x0, self.first, kinks), tol + 1e3 * float(jnp.finfo(self.dtype).eps)
-        falls = lambda w: jnp.all(jnp.diff(w) <= noise * jnp.abs(w).max(-1, keepdims=True))
+        falls = lambda w: jnp.all(w - jax.lax.cummin(w, w.ndim - 1) <= noise * jnp.abs(w).max(-1)[..., None])
         return jnp.all(jnp.array([falls(u[kink.slot].all_weights) for kink in kinks], bool))
 
 

@@ -102,12 +102,9 @@ def _sum(slot: int, of: Ranks) -> Kink | None:
 def _weighted(slot: int, of: Ranks, weights: int) -> Kink | None:
     """A sum over all ranks bends either way, as its weights rise or fall."""
     count, form = len(of.ranks), (of.axis, of.sign, of.ranks.step)
-    is_read = of.bend and of.kind == "largest" and 1 < count <= _MOST_PAIRS / of.total
-    return (
-        Kink(slot, "sorted", (of.source, weights), of.bend * (count < of.total), form, count)
-        if is_read
-        else None
-    )
+    if not (of.bend and of.kind == "largest" and 1 < count <= _MOST_PAIRS / of.total):
+        return None
+    return Kink(slot, "sorted", (of.source, weights), of.bend * (count < of.total), form, count)
 
 
 def find(facts: Facts) -> list[Kink]:

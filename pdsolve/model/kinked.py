@@ -1,5 +1,6 @@
 """What a `Problem` notes about the kinks of its functions, while the signs of its data can still be seen."""
 
+import functools
 from typing import Any
 
 import jax
@@ -37,6 +38,7 @@ def kinks_of(fn: Any, args: tuple[PyTree, ...], homes: list[str] | None) -> Kink
         return None
     written, variables = fn if isinstance(fn, Traced) else Traced(fn, *args), len(jax.tree.leaves(args[0]))
 
+    @functools.cache
     def kinks_in(own: Traced) -> tuple[Kink, ...]:
         return read(own.program, [*own.captured, *jax.tree.leaves(args)], variables, homes and [*homes])
 

@@ -162,8 +162,10 @@ def test_the_lifted_problem_is_smooth_and_agrees_with_the_function(name):
         lifted = lifting_of(problem, True).problem
         form, rest = StandardForm(lifted), pds.Problem(lifted.objective, lifted.x0)
         assert form.rows_structure.affine
-        has_kinks = names_in(rest.objective.program) & {"abs", "max", "min"}
-        assert name == "soft maximum" or form.objective_structure.affine or not has_kinks
+        if name == "outside a band":  # a minimum of its limits stays
+            assert form.objective_structure.affine
+        elif name != "soft maximum":
+            assert names_in(rest.objective.program).isdisjoint(["abs", "max", "min"])
         return form.total(form.x0, form.rows(form.x0)), fn(problem.x0)
 
     assert_allclose(*measured(problem), rtol=1e-12)
@@ -233,6 +235,9 @@ def test_unknown_weights_under_a_square_are_taken_to_be_positive():
 @pytest.mark.parametrize(
     ("fn", "bends"),
     [
+        (lambda x, w: -w @ jnp.where(x < w, x, w), [-1]),
+        (lambda x, w: jnp.sum(x - w * jnp.where(x > w, w, x)), [-1]),
+        (lambda x, w: -jnp.min(w * jnp.where(x < w, x, w)), [-1, -1]),
         (lambda x, w: -w @ jnp.where(x < w, 2 * x, 2 * w), [-1]),
         (lambda x, w: jnp.sum(x - w * jnp.where(x > w, 2 * w, w + x)), [-1]),
         (lambda x, w: -jnp.min(w * jnp.where(x < w, 2 * x, 2 * w)), [-1, -1]),
@@ -241,7 +246,10 @@ def test_unknown_weights_under_a_square_are_taken_to_be_positive():
         (lambda x, w: x.max() + w[0] * jnp.log(jnp.exp((x - x.max()) / w[0]).sum()), []),
         (lambda x, w: w @ (x**2 - jax.nn.relu(jnp.abs(x) - 1) ** 2), []),
     ],
-    ids=["sales", "profit", "worst sales", "utility", "negative weight", "logsumexp", "huber"],
+    ids=[
+        *(f"{scaled}{name}" for scaled in ("", "scaled ") for name in ("sales", "profit", "worst sales")),
+        *("utility", "negative weight", "logsumexp", "huber"),
+    ],
 )
 def test_traced_weights_do_not_make_a_convex_function_seem_concave(fn, bends):
     def check(w):

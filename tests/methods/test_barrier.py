@@ -271,7 +271,7 @@ def test_powers_that_are_flat_at_the_start_take_few_steps_in_any_unit(power):
         return jnp.max((unit * slopes * x) ** power)
 
     problem = pds.Problem(worst, 0 * slopes, params=slopes[0], equality=lambda x, _: x.sum() - 1)
-    for unit in np.float32([1, 30, 100]):
+    for unit in np.float32([1, 30, 1000 if power == 2 else 100]):
         solution = pds.solve(problem.replace(params=unit), pds.NewtonALM())
         assert solution.converged and solution.steps < 25
         assert_allclose(solution.x, 1 / slopes / np.sum(1 / slopes), rtol=1e-3)

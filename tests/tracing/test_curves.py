@@ -41,6 +41,7 @@ CURVES = {
     ),
     "nested where": lambda u, d: jnp.where(u < 0, -u, jnp.where(u < d["rates"], 0, u - d["rates"])),
     "band": lambda u, d: jnp.where((u > -1) & (u < 1), 0, jnp.abs(u) - 1),
+    "distance to a band": lambda u, d: jnp.abs(u - jnp.clip(u, -1, d["rates"])),
     "dead band": lambda u, d: jnp.abs(jnp.sign(u) * jnp.maximum(jnp.abs(u) - d["rates"], 0)),
     "select": lambda u, d: jnp.select([u < 0, u < 1], [-u, 0], u - 1),
     "piecewise": lambda u, d: jnp.piecewise(u, [u < 0, u > 1], [jnp.negative, lambda v: 2 * v - 2, 0]),

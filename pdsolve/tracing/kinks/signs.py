@@ -64,7 +64,7 @@ class Facts:
         return found
 
     @functools.cached_property
-    def _has_gaps(self) -> bool:
+    def _has_nan(self) -> bool:
         """Whether the data hold a NaN, which a `where` drops and a maximum would keep."""
         return any(v is not None and v.dtype.kind == "f" and np.isnan(v).any() for v in self._data.values())
 
@@ -135,7 +135,7 @@ class Facts:
     def extreme(self, op: Op) -> int:
         """1 for a `where` that compares its own pieces and takes the larger, -1 the smaller, or else 0."""
         test = self.graph.maker.get(op.inputs[0]) if op.name == "select_n" else None
-        if test is None or test.name not in COMPARISONS or op.inputs[0] not in self.moves or self._has_gaps:
+        if test is None or test.name not in COMPARISONS or op.inputs[0] not in self.moves or self._has_nan:
             return 0
         compared = self.terms(test.inputs, (COMPARISONS[test.name], -COMPARISONS[test.name]))
         return next((side for side in (1, -1) if self.terms(op.inputs[1:], (-side, side)) == compared), 0)

@@ -16,6 +16,8 @@ from pdsolve.tracing.program import Op, Program
 from pdsolve.tracing.structure import BILINEAR, COPYING, REARRANGING, SUMMING
 
 _SCALING = BILINEAR | {"div"}
+# These factors are applied twice. The square of a logarithm's curvature at 1e-10 would overflow in float32.
+_ENTRYWISE = ("mul", "div")
 _KNOWN = REARRANGING | COPYING | SUMMING | _SCALING | {"neg", "sub"}
 
 
@@ -30,13 +32,17 @@ def squared(program: Program, data: list[Any]) -> Callable[[Array], Array] | Non
         if op.name in _SCALING:
             # A product takes integer or half-precision coefficients, whose squares would not fit their type.
             dtype = program.avals[op.outputs[0]].dtype
-            fixed = {slot: jnp.square(jnp.asarray(c).astype(dtype)) for slot, c in fixed.items()}
+            power = 1 if op.name in _ENTRYWISE else 2
+            fixed = {slot: jnp.asarray(c).astype(dtype) ** power for slot, c in fixed.items()}
         steps.append((op, fixed))
 
     def apply(weights: Array) -> Array:
         values = {program.arguments[0]: weights}
         for op, fixed in steps:
             operands = [fixed[slot] if slot in fixed else values[slot] for slot in op.inputs]
+            if op.name in _ENTRYWISE:
+                (once,) = op.apply(*operands)
+                operands = [fixed.get(slot, once) for slot in op.inputs]
             unsigned = op.name in ("neg", "sub")
             values.update(
                 zip(op.outputs, [sum(operands[1:], operands[0])] if unsigned else op.apply(*operands))

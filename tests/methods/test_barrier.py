@@ -275,3 +275,18 @@ def test_powers_that_are_flat_at_the_start_take_few_steps_in_any_unit(power):
         solution = pds.solve(problem.replace(params=unit), pds.NewtonALM())
         assert solution.converged and solution.steps < 25
         assert_allclose(solution.x, 1 / slopes / np.sum(1 / slopes), rtol=1e-3)
+
+
+def test_an_objective_that_is_flat_at_the_start_takes_few_steps_in_any_unit():
+    """Parallel pipes share a flow so that each loses the same head, which is `resistance * flow**2`."""
+    resistance = np.linspace(1, 4, 8, dtype=np.float32)
+    problem = pds.Problem(
+        lambda flows, _: resistance @ jnp.abs(flows) ** 3,
+        0 * resistance,
+        params=resistance[0],
+        equality=lambda flows, demand: flows.sum() - demand,
+    )
+    for demand in np.float32([1, 1e3, 1e5]):
+        solution = pds.solve(problem.replace(params=demand), pds.NewtonALM())
+        assert solution.converged and solution.steps < 25
+        assert_allclose(solution.x, demand * resistance**-0.5 / np.sum(resistance**-0.5), rtol=1e-3)

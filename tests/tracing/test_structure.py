@@ -90,6 +90,14 @@ def test_squares_of_an_opaque_operator_are_estimated():
     assert rows.min() > kernel @ kernel / 30
 
 
+def test_squares_of_a_steep_function_fit_in_float32():
+    """The inner logarithms have a curvature of 1e20, which has no square there."""
+    gains, x = np.float32([1e-10, 3e-10]), np.float32([1, 2])
+    slopes = jax.grad(lambda x: jnp.log(gains * x).sum())
+    rows = jax.jit(lambda x: Derivative(slopes, x).row_squares(jnp.ones_like(x)))(x)
+    assert_allclose(rows, x**-4, rtol=1e-5)
+
+
 def test_hoisting_leaves_only_the_varying_work():
     def loop_body(matrix):
         step = hoisted(lambda x: (matrix[1:] ** 2) @ x, X)

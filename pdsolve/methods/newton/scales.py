@@ -17,6 +17,7 @@ from pdsolve.tracing.arrays import divide, positive_or, probe, select
 
 _PASSES = 3
 _BENT = 10  # times a row's change along its tangent
+_HIGHEST_POWER = 7  # a function that rises faster is taken for an exponential
 _NOISE = 1e-6  # an entry below this share of both its row and its column may be a rounded zero
 _MOST_ENTRIES = 2**26  # of a Jacobian that is formed only to be equilibrated
 
@@ -143,9 +144,23 @@ def _scales(local: Local, x: Array) -> Scales:
     length = positive_or(length, positive_or(newton_step, positive_or(room, 1 / rms(unit))))
 
     variable, entry = length * unit, length * entry
-    slopes = [variable * local.gradient, variable**2 * local.curvature]
-    cost = jnp.max(jnp.stack([*map(rms, slopes), terms.value(entry) / max(entry.size, 1)]))
+    bend = rms(variable**2 * local.curvature)
+    if not form.objective_structure.quadratic:
+        bend = _bend_over(form, x, variable * probe(x.size, x.dtype), bend)
+    cost = jnp.max(jnp.stack([rms(variable * local.gradient), bend, terms.value(entry) / max(entry.size, 1)]))
     return Scales(variable, entry, positive_or(cost, 1))
+
+
+def _bend_over(form: StandardForm, x: Array, step: Array, at_start: Array) -> Array:
+    """The objective's bend for each variable, over a whole step if that is far more, as for powers at zero.
+
+    An exponential would mislead, so the objective must rise as a power does.
+    """
+    step = form.clip(x + step) - x
+    start, half, end = lax.map(form.objective, jnp.stack([x, x + step / 2, x + step]))
+    bend = 4 * (end - 2 * half + start) / x.size
+    is_power = jnp.abs(end - start) < 2**_HIGHEST_POWER * jnp.abs(half - start)
+    return jnp.where(is_power & (bend > _BENT * at_start), bend, at_start)
 
 
 def metric_at(local: Local, scales: Scales, x: Array, floor: float, gap: Array | float = 0.0) -> Array:

@@ -121,6 +121,8 @@ class OptimalityTest:
         terms, eps = self.form.row_terms, self.ruler.eps
         # On a curved boundary a small tilt of y costs only its square. A longer step leaves that to the gap.
         reach = jnp.where(terms.is_general & terms.is_set, eps**-0.25 * size.rows, size.rows)
+        # Beside a large constant, a step of the size of the other terms would round to nothing.
+        reach = jnp.maximum(reach, self.ruler.rounding * terms.pool(jnp.abs(rows), jnp.max))
         nearest = terms.prox(rows + reach / size.y * y, reach / size.y)
         error = rows - nearest
         # A row that only rounding keeps off its kink counts as on it, however heavy the penalty.

@@ -197,7 +197,9 @@ def descent_ray(form: StandardForm, x: Array, direction: Array, size: Array) -> 
     """
     exactness, share, rows = _exactness(form), _cancellation(form), form.row_terms
     ray = cleaned_ray(form, direction, size)
-    far_away = x + divide(exactness**-1.5, largest(ray / (size + jnp.abs(x)))) * ray
+    # Near the origin, the size of x says nothing about where a loss may turn.
+    reach = divide(exactness**-1.5, largest(ray / (size + jnp.abs(x))))
+    far_away = x + jnp.maximum(reach, _far(ray)) * ray
 
     squares = ray**2 + (_RESIDUE / share * largest(ray / size) * size) ** 2
 

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 from common import distance_to, solved
 from jax.scipy.special import rel_entr
@@ -47,3 +48,11 @@ def test_a_thin_wedge_is_not_called_unbounded():
         pds.Problem(lambda x: -x[0], np.zeros(2), inequality=wedge, bounds=(0, None)), pds.NewtonALM()
     )
     assert found.status == pds.Status.MAX_STEPS or (found.converged and np.allclose(found.x, 1e9, rtol=1e-2))
+
+
+@pytest.mark.parametrize("unit, floor", [(1e6, 0), (1, 1e-9)])
+def test_a_loss_that_is_straight_all_around_the_start_is_not_called_unbounded(unit, floor):
+    heights = np.float32([160, 170, 170, 170, 180])
+    loss = lambda x, unit: optax.huber_loss(x / unit, heights).sum()
+    problem = pds.Problem(loss, np.zeros(1, np.float32), params=np.float32(unit), bounds=(floor, None))
+    assert_allclose(solved(problem).x, 170 * unit, rtol=1e-3)

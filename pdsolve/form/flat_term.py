@@ -22,6 +22,8 @@ class FlatTerm:
         segments: all of them, in order.
         pieces: the boxes, l1 norms and hinges as full-length arrays; free elsewhere.
         general: the segments of every other term.
+        is_set: which entries lie in a set, and so are constrained, not priced.
+        is_general: which entries belong to a term that is not piecewise linear.
     """
 
     def __init__(self, terms: Sequence[Term | None], shapes: Sequence[tuple[int, ...]], dtype: Any) -> None:
@@ -34,16 +36,17 @@ class FlatTerm:
         self.general = [segment for segment in self.segments if not segment.is_piecewise]
         self.is_zero = all(segment.term is None for segment in self.segments)
         pieces = [self._pieces(segment) for segment in self.segments]
-        self.pieces = Pieces(*(self._spread([part[field] for part in pieces]) for field in range(4)))
+        self.pieces = Pieces(*(self._spread([part[field] for part in pieces], dtype) for field in range(4)))
+        self.is_set = self._spread([isinstance(segment.term, Set) for segment in self.segments], bool)
+        self.is_general = self._spread([not segment.is_piecewise for segment in self.segments], bool)
 
     def _pieces(self, segment: Segment) -> Pieces:
         term: Any = segment.term
         return term.pieces(jnp.zeros((), self.dtype)) if term is not None and segment.is_piecewise else _FREE
 
-    def _spread(self, values: Sequence[Any]) -> Array:
+    def _spread(self, values: Sequence[Any], dtype: Any) -> Array:
         """A flat vector from one scalar or array for each segment."""
-        parts = [jnp.broadcast_to(jnp.asarray(v, self.dtype), s.shape) for v, s in zip(values, self.segments)]
-        return join([part.ravel() for part in parts], self.dtype)
+        return join([jnp.full(s.shape, v, dtype).ravel() for v, s in zip(values, self.segments)], dtype)
 
     def _override(self, flat: Array, general: Callable[[Segment], Array]) -> Array:
         """`flat`, with each general segment replaced by a function of it."""
@@ -51,16 +54,6 @@ class FlatTerm:
             return flat
         parts = [s.of(flat) if s.is_piecewise else general(s) for s in self.segments]
         return join([part.ravel() for part in parts], self.dtype)
-
-    @property
-    def is_set(self) -> Array:
-        """Which entries lie in a set, and so are constrained, not priced."""
-        return self._spread([isinstance(segment.term, Set) for segment in self.segments]) > 0
-
-    @property
-    def is_general(self) -> Array:
-        """Which entries belong to a term that is not piecewise linear."""
-        return self._spread([not segment.is_piecewise for segment in self.segments]) > 0
 
     def value(self, u: Array) -> Array:
         """The sum of the terms; sets count as zero."""

@@ -121,7 +121,7 @@ def largest(v: Array) -> Array:
 def divide(top: Any, bottom: Array, otherwise: Any = 0) -> Array:
     """`top / bottom`, or `otherwise` where `bottom` is zero."""
     is_zero = bottom == 0
-    return jnp.where(is_zero, otherwise, top / jnp.where(is_zero, 1, bottom))
+    return jnp.where(is_zero, otherwise, top / (bottom + is_zero.astype(bottom.dtype)))
 
 
 def finite_part(v: Array) -> Array:
@@ -141,10 +141,11 @@ def norm(v: Array) -> Array:
 
 def probe(size: int, dtype: Any, seed: Any = 0) -> Array:
     """A fixed vector of scattered signs and magnitudes between 0.5 and 1.5, far cheaper than a random one."""
-    bits = (lax.iota(jnp.uint32, size) + jnp.uint32(size) * jnp.uint32(seed) + 1) * jnp.uint32(0x9E3779B1)
-    bits = (bits ^ (bits >> 15)) * jnp.uint32(0x85EBCA77)
+    xp: Any = np if isinstance(seed, int) and size <= 1024 else jnp  # a short one is no work to compile
+    bits = (xp.arange(size, dtype="u4") + xp.uint32(size) * xp.uint32(seed) + 1) * xp.uint32(0x9E3779B1)
+    bits = (bits ^ (bits >> 15)) * xp.uint32(0x85EBCA77)
     uniform = ((bits ^ (bits >> 13)) >> 8).astype(dtype) / 2**23 - 1
-    return jnp.where(uniform < 0, uniform - 0.5, uniform + 0.5)
+    return jnp.asarray(xp.where(uniform < 0, uniform - 0.5, uniform + 0.5))
 
 
 def select(condition: Array, if_true: T, if_false: T) -> T:

@@ -38,10 +38,9 @@ class Assessment(NamedTuple):
     def improves_on(self, other: "Assessment") -> Array:
         """By the residuals where those tell. Else a point must be lower or, in some row, more feasible."""
         gains = (self.objective <= other.objective) | jnp.any(self.violation < other.violation)
-        is_better = jnp.where(
-            jnp.minimum(self.error, other.error) <= TELLING, self.error <= other.error, gains
-        )
-        return jnp.isinf(other.error) | (jnp.isfinite(self.error) & is_better)
+        own, theirs = self.error, other.error
+        is_better = jnp.where(jnp.minimum(own, theirs) <= TELLING, own <= theirs, gains)
+        return jnp.isinf(theirs) | (jnp.isfinite(own) & is_better)
 
 
 class OptimalityTest:

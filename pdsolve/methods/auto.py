@@ -130,14 +130,16 @@ class _Opening(Method):
 
     def gives_up(self, form: StandardForm, state: _State, progress: Progress) -> Array:
         blocks, even = progress.steps.astype(form.dtype) / self.period, _break_even(form, self.sparse_work)
+        # An error that levels off just above the tolerance always seems about to reach it.
+        is_overdue = blocks >= max(4 * _break_even(form, self.sparse_work, fewest=0), _FEWEST_BLOCKS)
         # At the rate so far, counted from a relative error of one.
         gained, missing = -jnp.log(progress.error), jnp.log(progress.error / progress.tol)
         trial = max(_SPARSE_TRIAL_BLOCKS if self.sparse_work else _TRIAL_BLOCKS, even / 8)
         is_slow = (blocks >= trial) & (blocks * missing > even * gained)
-        return state.is_hard | is_slow | (blocks >= 4 * even) | self._runs_away(form, state)
+        return state.is_hard | is_slow | is_overdue | self._runs_away(form, state)
 
 
-def _break_even(form: StandardForm, sparse_work: float | None) -> float:
+def _break_even(form: StandardForm, sparse_work: float | None, fewest: int = _FEWEST_BLOCKS) -> float:
     """About how many blocks of first-order steps take as long as 20 Newton steps, by their multiply-adds."""
     factored = form if sparse_work else ConicForm(form, restate=has_barrier(form)).form
     if sparse_work is None and factored.n > LARGEST_DENSE:
@@ -148,7 +150,7 @@ def _break_even(form: StandardForm, sparse_work: float | None) -> float:
     spectra = _SPECTRAL * sum(map(math.prod, matrices))
     block = RescaledLALM.period * (3 * products + spectra + 20 * (form.n + form.m) + 3000)
     newton = 20 * (sparse_work or dense_work(factored)) / _MATRIX_SPEED
-    return min(max(newton / block, _FEWEST_BLOCKS), _MOST_BLOCKS)
+    return min(max(newton / block, fewest), _MOST_BLOCKS)
 
 
 def _is_cheap_and_linear(form: StandardForm, sparse_work: float | None) -> bool:

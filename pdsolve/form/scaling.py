@@ -9,6 +9,7 @@ from pdsolve.linalg.operators import Operator
 from pdsolve.tracing.arrays import divide, largest
 
 _PASSES = 3
+FOR_ZERO, FOR_INFINITY = 2e-6, 5e7  # a start or a limit beyond these mostly stands for zero or infinity
 
 
 class Units(NamedTuple):
@@ -47,5 +48,11 @@ def equilibrate(hessian: Operator, jacobian: Operator, gradient_squares: Array, 
     # A weight that is too small rises only slowly, so none starts far below the others.
     weight = jnp.where(curvature > 0, curvature + 1e-6 * top, top)
     weight, curvature = lax.fori_loop(0, _PASSES, balance, (weight, curvature))
-    rows = jnp.sqrt(jacobian.row_squares(1 / weight))
-    return Units(lax.rsqrt(weight), rows, curvature, jnp.sqrt(gradient_squares))
+    unit = within_range(lax.rsqrt(weight))
+    return Units(unit, jnp.sqrt(jacobian.row_squares(unit**2)), curvature, jnp.sqrt(gradient_squares))
+
+
+def within_range(unit: Array) -> Array:
+    """A column of all but zeros, as in a kernel's tail, must not get a unit whose powers overflow."""
+    widest = float(jnp.finfo(unit.dtype).tiny) ** -0.25
+    return jnp.minimum(unit, widest * unit.min())

@@ -9,8 +9,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from pdsolve.form.scaling import FOR_INFINITY
 from pdsolve.form.standard import StandardForm
 from pdsolve.linalg.operators import Operator
 from pdsolve.model.term import Set
@@ -55,7 +56,7 @@ class Ruler:
         self.floor = jnp.clip(self.rounding, FLOOR, 1)
         self.origin_rows = finite_part(form.rows(jnp.zeros_like(form.x0)))
         self.units = form.units
-        self.shortest = self._shortest_length()
+        self.shortest, self.reach = self._shortest_length(), self._reach()
 
     def _shortest_length(self) -> Array:
         """The shortest that the problem's constants define, which is the scale of a solution that is zero."""
@@ -72,6 +73,15 @@ class Ruler:
         anything = (not hides_one) / largest(units.variable)
         return positive_or(jnp.min(jnp.where(every > 0, every, jnp.inf)), anything)
 
+    def _reach(self) -> Array:
+        """How far each variable must go to rival the constant of an affine row. Zero without one."""
+        form, constants = self.form, jnp.abs(self.origin_rows)
+        if not (form.m and form.rows_structure.affine):
+            return jnp.zeros_like(form.x0)
+        is_literal = (constants < FOR_INFINITY) | (form.violation(self.origin_rows) > 0)
+        weights = jnp.where(is_literal & (constants > self.tiny), constants**-2, 0)
+        return finite_part(lax.rsqrt(form.jacobian(form.home).column_squares(weights)))
+
     def _least_slope(self) -> Array:
         """The scale of the gradient where the smooth objective gives none: the terms', or else any."""
         form, units = self.form, self.units
@@ -84,12 +94,21 @@ class Ruler:
 
         own = squares + hessian.row_squares(x**2)
         terms = jnp.sqrt(own + jacobian.column_squares(y**2))
-        smooth = largest(unit * (jnp.sqrt(own) + self.units.curvature * x_margin))
+        # Unless it is constant, the curvature of the start may be far too high for a longer way.
+        is_constant = form.objective_structure.quadratic
+        way = x_margin if is_constant else self.floor * self.shortest * unit + self.tiny
+        smooth = largest(unit * (jnp.sqrt(own) + self.units.curvature * way))
         slope = jnp.maximum(largest(unit * terms), positive_or(smooth, self._least_slope()))
-        gradient = terms + jnp.minimum(self.floor * slope / unit + self.tiny, 1)
+        row_terms = jnp.sqrt(jacobian.row_squares(x**2))
+        # Curvature is left out: far along a flat valley its terms are huge, and cancel.
+        objective = jnp.abs(x) @ jnp.sqrt(squares) + jnp.abs(y) @ row_terms
+        near_origin = self.shortest * slope + self.tiny
+        # The units may miss that a variable with a faint slope has far to go, or has come far.
+        length = self.reach if is_constant else jnp.maximum(self.reach, jnp.abs(x))
+        margin = jnp.minimum(self.floor * slope / unit, divide(objective + near_origin, length, jnp.inf))
+        gradient = terms + jnp.minimum(margin + self.tiny, 1)
         y_size = divide(1, jnp.sqrt(jacobian.row_squares(gradient**-2)), jnp.abs(y)) + self.tiny
 
-        row_terms = jnp.sqrt(jacobian.row_squares(x**2))
         row_margin = positive_or(jnp.sqrt(jacobian.row_squares(x_margin**2)), jnp.inf)
         rows = row_terms + jnp.minimum(row_margin, jnp.abs(self.origin_rows) + ROW_MARGIN)
         blur = None
@@ -101,10 +120,8 @@ class Ruler:
             blur = jnp.where(is_held & (self.eps * rows > 1 / ROW_MARGIN), self.eps * rows, 0)
             rows = jnp.where(is_held, jnp.minimum(rows, most), rows)
 
-        # Curvature is left out: far along a flat valley its terms are huge, and cancel.
-        objective = jnp.abs(x) @ jnp.sqrt(squares) + jnp.abs(y) @ row_terms
         x_size = jnp.abs(x) + jnp.minimum(x_margin, 1)
-        return Sizes(x_size, y_size, rows, gradient, objective, self.shortest * slope + self.tiny, blur)
+        return Sizes(x_size, y_size, rows, gradient, objective, near_origin, blur)
 
     def pooled(self, sizes: Sizes) -> Sizes:
         """The sizes, with the entries that one prox couples sharing their largest, as its step must."""

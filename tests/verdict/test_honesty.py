@@ -56,3 +56,20 @@ def test_a_loss_that_is_straight_all_around_the_start_is_not_called_unbounded(un
     loss = lambda x, unit: optax.huber_loss(x / unit, heights).sum()
     problem = pds.Problem(loss, np.zeros(1, np.float32), params=np.float32(unit), bounds=(floor, None))
     assert_allclose(solved(problem).x, 170 * unit, rtol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore::pdsolve.ConvergenceWarning")
+def test_a_faint_slope_counts_where_the_way_is_long():
+    """A budget in billions, and a worst miss that is a plain number. The least is 0.5."""
+    targets, unit = np.float32([1, 2, 4]), np.float32(1e9)
+    worst, overdraft = lambda x: jnp.abs(x / unit - targets).max(), lambda x: x.sum() - 5.5 * unit
+    found = pds.solve(pds.Problem(worst, 0 * targets, inequality=overdraft, bounds=(0, None)))
+    assert not found.converged or worst(found.x) < 0.501
+
+
+def test_a_steep_start_excuses_no_slope_far_from_it():
+    """Logarithms share a budget in proportion to their weights."""
+    weights, start = np.float32([1e-6, 2e-6, 3e-6, 4e-6]), np.full(4, 1e-6, np.float32)
+    loss = lambda x: -weights @ jnp.log(x)
+    problem = pds.Problem(loss, start, inequality=lambda x: x.sum() - 1e4, bounds=(0, None))
+    assert_allclose(solved(problem).x, 1e9 * weights, rtol=1e-2)

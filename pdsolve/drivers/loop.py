@@ -113,21 +113,24 @@ class Loop:
 
     def test(self, run: Run, record: Record) -> Record:
         form, stage, tol, state, steps = self.form, self.stage, self.tol, run.state, run.blocks * self.block
-        now, sizes = _assess(self.optimality, stage, state, jnp.minimum(record.best.error, TELLING))
+        least = record.best.error
+        now, sizes = _assess(self.optimality, stage, state, jnp.minimum(least, TELLING))
+        error = now.error
         before = select(record.blocks < 0, now, record.latest)
         move = Point(now.x - before.x, now.y - before.y)
         rays = stage.rays(form, state, move) if stage.seeks_rays else None
         if rays is not None:  # rows that are quickly being met have no conflict to prove
             rays = rays._replace(y=jnp.where(now.residuals.primal < before.residuals.primal / 4, 0, rays.y))
         diagnosis = diagnose(form, move.x, now, sizes, tol, rays, is_vetted=stage.vets_rays)
-        misses = jnp.where(jnp.isfinite(now.error), 0, record.misses + 1)
+        misses = jnp.where(jnp.isfinite(error), 0, record.misses + 1)
         is_lost = misses >= max(3, _PATIENCE // stage.period)
-        # The next stage may find its way into the domain. A polynomial has none, so its data are at fault.
-        status = _status(diagnosis.status, now.error <= tol, is_lost & (self.is_last or form.is_polynomial))
-        improves = now.improves_on(record.best) | (now.error <= tol)
+        # The next stage may find its way back, unless the data are at fault, as for a polynomial's start.
+        is_hopeless = self.is_last or (form.is_polynomial & jnp.isinf(least))
+        status = _status(diagnosis.status, error <= tol, is_lost & is_hopeless)
+        improves = now.improves_on(record.best) | (error <= tol)
         has_ray = (status == int(Status.INFEASIBLE)) | (status == int(Status.UNBOUNDED))
         best = select(improves | has_ray, now, record.best)
-        progress = Progress(steps, record.best.error, best.error, tol)
+        progress = Progress(steps, least, best.error, tol)
         gave_up = (stage.gives_up(form, state, progress) | is_lost) & (status == UNDECIDED)
         record = Record(now, best, diagnosis._replace(status=status), run.blocks, misses, gave_up)
         if self.report is not None:

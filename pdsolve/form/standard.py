@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from pdsolve.form.flat_term import FlatTerm
 from pdsolve.form.quadratic_rows import Anchor, QuadraticRows, quadratic_rows
-from pdsolve.form.scaling import Units, equilibrate
+from pdsolve.form.scaling import FOR_ZERO, Units, equilibrate
 from pdsolve.linalg.operators import Derivative, Diagonal, Matrix, Operator
 from pdsolve.model import arguments
 from pdsolve.model.problem import Problem
@@ -230,7 +230,7 @@ class StandardForm:
     @property
     def home(self) -> Array:
         """The user's start, within the bounds and sets and with finite slopes."""
-        return self.interior(self.project(self.x0)) if self._home is None else self._home
+        return self.interior(self.project(self.x0), loosely=True) if self._home is None else self._home
 
     @cached_property
     def units(self) -> Units:
@@ -353,14 +353,18 @@ class StandardForm:
         hair = jnp.minimum(float(limits.eps) * jnp.abs(x) + float(limits.tiny) ** 0.45, (high - low) / 2)
         return clip(jnp.where(x == 0, hair, x), low + hair, high - hair)
 
-    def interior(self, x: Array) -> Array:
-        """`x`, moved a little if a slope is infinite there, as for a logarithm or a norm at zero."""
+    def interior(self, x: Array, *, loosely: bool = False) -> Array:
+        """`x`, moved a little if a slope is infinite there, as for a logarithm or a norm at zero.
+
+        Read `loosely`, a start on bounds such as 1e-9 is one at zero: its slopes are finite, but of no use.
+        """
         if self.is_polynomial:
             return x
         margin = jnp.minimum((self.upper - self.lower) / 4, jnp.maximum(1, jnp.abs(x) / 4))
         nudge = margin * jnp.abs(probe(self.n, self.dtype)) / 100
         inside = x + jnp.where(x <= self.lower, margin, jnp.where(x + nudge >= self.upper, -margin, nudge))
-        return select(self.is_steep(x).any(), self.project(inside), x)
+        at = x * jnp.any(jnp.abs(x) > jnp.clip(self.lower, 0, FOR_ZERO)) if loosely else x
+        return select(self.is_steep(at).any(), self.project(inside), x)
 
     def is_steep(self, x: Array) -> Array:
         """Which entries of the gradient are not finite at `x`, or jump within a hair of it."""

@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from pdsolve.form.scaling import FOR_ZERO
 from pdsolve.methods.base import Point
 from pdsolve.methods.newton import attempts
 from pdsolve.methods.newton.central_path import Damping, Iterate, Lengths, Limits, Linearized
@@ -27,7 +28,7 @@ from pdsolve.methods.newton.entries import in_domain
 from pdsolve.methods.newton.scales import Scales, scales_at
 from pdsolve.methods.newton.step_length import to_boundary, within_model
 from pdsolve.methods.newton.system import Local, Model, Outcome
-from pdsolve.tracing.arrays import clip, divide, positive_or, select, when
+from pdsolve.tracing.arrays import clip, divide, largest, positive_or, select, when
 
 _STIFFEST = 2.0**-39  # softness in a repeated attempt; float32 has no digits to spare for a higher floor
 _SHORT = 0.2  # a step shorter than this is tried again, closer to the central path
@@ -104,7 +105,9 @@ def init(model: Model, start: Point, earlier: State) -> State:
         start = select(
             attempt.number == 3, Point(model.links.restored(form.home), jnp.zeros_like(start.y)), start
         )
-    scales = scales_at(Local(model, *start), start.x)
+    # Where a loss is straight, its reweighted squares tell the units. Just off the origin they may be huge.
+    reweighting = (jnp.all(start.x == 0) | (largest(start.x) > FOR_ZERO)).astype(form.dtype)
+    scales = scales_at(Local(model, *start, reweighting), start.x)
     further = jnp.where(
         attempt.is_probe | (not form.is_quadratic), 1, attempt.width / attempts.first(model).width
     )
@@ -114,9 +117,10 @@ def init(model: Model, start: Point, earlier: State) -> State:
     caution = jnp.where(attempt.number == 1, 3, 10)  # a lower product saves steps, unless they jam
     w, product = model.values(x), caution * wider**1.6 * scales.cost
     gaps = limits.gaps(w)
-    # A row with an infinite right-hand side has no limit, and neither has a term of weight zero.
-    is_finite = model.entries.stack(jnp.isfinite(form.raw_rows(x)), jnp.ones_like(x)) > 0
-    exists = jnp.isfinite(gaps) & (limits.slopes > 0) & ~limits.is_equality & is_finite
+    # A limit that is out of all reach, such as 1e20, counts as none, and so does a term of weight zero.
+    stated_gaps = limits.gaps(model.entries.stack(form.raw_rows(x), x))
+    is_within_reach = stated_gaps < model.eps**-1.5 * jnp.maximum(scales.entry, 1)
+    exists = jnp.isfinite(gaps) & is_within_reach & (limits.slopes > 0) & ~limits.is_equality
     least = jnp.minimum(scales.entry, positive_or((limits.high - limits.low) / 2, jnp.inf))
     is_bound = (jnp.arange(least.size) >= form.m) & (limits.slopes == jnp.inf) & (gaps > 0)
     slack = positive_or(jnp.where(is_bound, gaps, jnp.maximum(gaps, wider * least)), 1)

@@ -141,7 +141,7 @@ class NewtonALM(Method):
         model = Model(conic.form, constants_of(conic.form, self._plan) if is_factored else None, self._plan)
         afresh = Point(form.project(form.x0), jnp.zeros_like(start.y))
         x, y = select(start.memory[RUNAWAY] > 0, afresh, Point(start.x, start.y))
-        point = Point(form.interior(x), y)
+        point = Point(form.interior(x, loosely=True), y)
         metric, guess, guesses = start.memory[METRIC], None, jnp.int32(0)
         is_piecewise = not (form.regularizer.general or form.row_terms.general)
         if is_factored and self._plan is None and is_piecewise and form.is_quadratic:

@@ -7,17 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pdsolve.form.scaling import FOR_INFINITY, FOR_ZERO, within_range
 from pdsolve.form.standard import StandardForm
 from pdsolve.linalg import dense
 from pdsolve.linalg.operators import Matrix, Operator
 from pdsolve.linalg.sparse.matrix import SparseMatrix
 from pdsolve.methods.newton.system import Local
 from pdsolve.model.sets import SecondOrderCone
-from pdsolve.tracing.arrays import divide, positive_or, probe, select
+from pdsolve.tracing.arrays import divide, largest, positive_or, probe, select
 
 _PASSES = 3
 _BENT = 10  # times a row's change along its tangent
 _HIGHEST_POWER = 7  # a function that rises faster is taken for an exponential
+_INFINITE = 1e19  # a limit beyond this tells no length, even if nothing else does
 _NOISE = 1e-6  # an entry below this share of both its row and its column may be a rounded zero
 _MOST_ENTRIES = 2**26  # of a Jacobian that is formed only to be equilibrated
 
@@ -84,7 +86,7 @@ def _units(local: Local) -> Array:
         weight = positive_or(weight, slope / positive_or(jnp.mean(slope), 1))
         return unit * lax.rsqrt(positive_or(weight, 1))
 
-    return lax.fori_loop(0, _PASSES, balance, _geometric_units(local))
+    return within_range(lax.fori_loop(0, _PASSES, balance, _geometric_units(local)))
 
 
 class _Reading(NamedTuple):
@@ -135,13 +137,17 @@ def _scales(local: Local, x: Array) -> Scales:
         unit = unit.at[links.states].set(jnp.sqrt(local.jacobian.row_squares(unit**2))[links.rows])
     entry = jnp.sqrt(local.compliance(unit**-2))
     pooled, low = terms.pool(entry, jnp.max), jnp.where(terms.is_general, 0, terms.pieces.low)
-    length = jnp.maximum(rms(x / unit), rms(divide(w - terms.project(w), pooled)))
-    gaps = divide(jnp.stack([w - low, terms.pieces.high - w]), pooled)
-    room = jnp.where(jnp.any((gaps > 0) & (gaps < jnp.inf)), jnp.exp(_mean_log(gaps)), 0)
+    excess = w - terms.project(w)
+    length = jnp.maximum(rms(x / unit), rms(divide(excess, pooled)))
+    gaps = jnp.stack([w - low, terms.pieces.high - w])
+    gaps = jnp.where(terms.is_set, gaps, jnp.abs(gaps))  # a kink is as far from either side
+    room, is_literal = _room(gaps, pooled)
+    is_vague = jnp.maximum(largest(x), largest(excess)) <= FOR_ZERO
     if form.is_quadratic:  # other functions may overflow that far away
-        length = jnp.maximum(length, room)
+        length, is_vague = jnp.maximum(length, room), is_vague & ~is_literal
     newton_step = divide(rms(unit * local.gradient), rms(unit**2 * local.curvature))
-    length = positive_or(length, positive_or(newton_step, positive_or(room, 1 / rms(unit))))
+    guess = positive_or(newton_step, positive_or(room, 1 / rms(unit)))
+    length = positive_or(jnp.where(is_vague, jnp.maximum(length, guess), length), guess)
 
     variable, entry = length * unit, length * entry
     bend = rms(variable**2 * local.curvature)
@@ -151,13 +157,21 @@ def _scales(local: Local, x: Array) -> Scales:
     return Scales(variable, entry, positive_or(cost, 1))
 
 
+def _room(gaps: Array, unit: Array) -> tuple[Array, Array]:
+    """The typical gap in these units, or zero, and whether some gap can be taken at its word."""
+    exists = (gaps > 0) & (gaps < _INFINITE) & (unit > 0)
+    is_literal = exists & (gaps > FOR_ZERO) & (gaps < FOR_INFINITY)
+    counted = jnp.where(is_literal | (exists & ~is_literal.any()), gaps / unit, 0)
+    return jnp.where(exists.any(), jnp.exp(_mean_log(counted)), 0), is_literal.any()
+
+
 def _bend_over(form: StandardForm, x: Array, step: Array, at_start: Array) -> Array:
     """The objective's bend for each variable, over a whole step if that is far more, as for powers at zero.
 
     An exponential would mislead, so the objective must rise as a power does.
     """
     step = form.clip(x + step) - x
-    start, half, end = lax.map(form.objective, jnp.stack([x, x + step / 2, x + step]))
+    start, half, end = lax.map(lambda share: form.objective(x + share * step), np.array([0, 0.5, 1], x.dtype))
     bend = 4 * (end - 2 * half + start) / x.size
     is_power = jnp.abs(end - start) < 2**_HIGHEST_POWER * jnp.abs(half - start)
     return jnp.where(is_power & (bend > _BENT * at_start), bend, at_start)

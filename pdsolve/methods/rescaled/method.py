@@ -70,7 +70,7 @@ class RescaledLALM(Method):
     lifts: ClassVar[bool] = True
 
     def init(self, form: StandardForm, start: Start) -> State:
-        point = Point(form.interior(start.x), start.y)
+        point = Point(form.interior(start.x, loosely=True), start.y)
         balance = first_balance(form, point, start.memory[_MEMORY])
         x, y = map(jnp.zeros_like, point)
         one, none = jnp.ones((), form.dtype), jnp.int32(0)

@@ -15,7 +15,7 @@ from pdsolve.tracing.structure import Structure
 _NAMES = {
     "max": ("maximum", "minimum"),
     "excess": ("maximum", "minimum"),
-    "twin": ("maximum", "minimum"),
+    "twin": ("repeated kink",) * 2,
     "largest": ("max", "min"),
     "group max": ("max of groups", "min of groups"),
     "group norm": ("norm of groups",) * 2,

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from common import distance_to, solved, unsolved
+from common import distance_to, long, solved, unsolved
 from jax import lax
 from jax.numpy.linalg import eigvalsh, norm
 from numpy.testing import assert_allclose
@@ -197,3 +197,18 @@ def test_weights_by_rank_agree_with_clarabel_unless_they_are_out_of_order():
         assert_allclose(solution.objective, best, rtol=1e-5)
     for weights in np.diff(shares**3)[::-1], 1 - 5e-7 * np.arange(20):  # each step of this is within tol
         assert least_risk(weights).status == pds.Status.NONCONVEX
+
+
+@pytest.mark.parametrize(
+    "bill, best",
+    [
+        (lambda x, price: price * jnp.maximum(x, 0).sum() + 2 * price * jnp.maximum(x, 0).max(), [3, -2, 3]),
+        long(lambda x, price: 2 * price * jnp.abs(x).sum() - price * jnp.abs(x).sum(), [5, -1, 3]),
+    ],
+)
+def test_a_kink_that_is_written_twice_with_traced_prices(bill, best):
+    """Each price moves its entries by as much: the demand charge only the peak, and the rebate back."""
+    build = lambda price: pds.Problem(lambda x: distance_to([6, -2, 4])(x) + bill(x, price), jnp.zeros(3))
+    solution = jax.jit(lambda price: pds.solve(build(price)))(1.0)
+    assert solution.converged
+    assert_allclose(solution.x, best, atol=2e-3)

@@ -94,6 +94,11 @@ KINKED = {
         lambda x: jnp.max(2 * jax.nn.relu(A + x) @ W + jnp.minimum(A + x, 0) @ W),
         ["variable", "rewritten", "variable"],
     ),
+    "energy and demand charges": (
+        lambda x: 2 * W @ jax.nn.relu(x) + W @ jnp.minimum(x, 0) + jnp.max(jax.nn.relu(x)),
+        ["variable", "rewritten", "rewritten", "variable"],
+    ),
+    "fee and rebate": (lambda x: 2 * W @ jnp.abs(x - 1) - W @ jnp.abs(1 - x), ["penalty", "rewritten"]),
     "check loss": (lambda x: jnp.sum((W - A @ x) * (0.9 - (A @ x > W))), ["penalty"]),
     "tariff": (lambda x: jnp.where(x - 0.1 > 0, 2 * W, W) @ (x - 0.1), ["penalty"]),
     "two masks": (lambda x: jnp.sum(2 * W * x * (x >= 0) + (x < 0) * (x / W)), ["penalty", "rewritten"]),

@@ -30,14 +30,15 @@ class Kink(NamedTuple):
     group max, group norm       the largest, and the norm, in each of `count` groups; u is `Groups`
     norm, power                 the Euclidean norm; the p-norm for p = `count`
     square, logdet, same        the squared norm; -log det; the identity, times `bend`
-    twin                        the identity, of a straight part plus the hinge within another kink
+    twin                        the identity, of another abs, or a straight part plus another kink's hinge
 
     Attributes:
         operands: the slots that u is made of.
         form: how it is made of them.
         role: what the solver makes of it: "regularizer", "penalty", "set", "variable", "bounded variable"
             or "rewritten". Otherwise it is "smooth", or "left" for the `reason` given.
-        home: the variable that a regularizer acts on, or the slot of the rows that a set stands for.
+        home: the variable that a regularizer acts on, the slot of the rows that a set stands for, or that
+            of the kink with which a twin is restated.
     """
 
     slot: int
@@ -61,7 +62,7 @@ class Kink(NamedTuple):
             *given, indices = u, *others
             updates, *first = (along_last_axis(self.bend * v[..., None]) for v in given)
             return joined([scattered(updates, graph, self.slot, indices, -jnp.inf), *first])
-        if self.kind == "twin":
+        if self.kind == "twin" and others:
             return self.bend * u + self.form * (others[0] - others[1])
         if self.kind in ("excess", "max", "where"):
             parts = [self.bend * u, self.bend * others[0]]

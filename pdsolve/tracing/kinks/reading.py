@@ -90,8 +90,13 @@ def read(
             break
         reasons |= {slot: why for slot, why in objections.items() if why}
     left = [kinks[slot]._replace(bend=1, reason=why) for slot, why in reasons.items() if slot in uses]
-    placed = {slot: _placed(facts, kink, uses[slot], degrees, homes) for slot, kink in live.items()}
-    placed |= {slot: kink for slot, kink in merged.items() if kink.kind == "twin"}
+    restated = {slot: kink for slot, kink in merged.items() if kink.role == "rewritten"}
+    for slot, kink in restated.items():  # within another kink, a twin needs the first to be a variable
+        uses[kink.home] |= uses[slot]
+    placed = {
+        slot: restated.get(slot) or _placed(facts, kink, uses[slot], degrees, homes)
+        for slot, kink in live.items()
+    }
     placed |= soft_limits(facts, live, uses, degrees)
     for slot, home in limited(graph, placed, degrees, graph.results if homes is None else ()).items():
         placed[slot] = placed[slot]._replace(role="set", home=home)
@@ -159,7 +164,7 @@ def _as_used(facts: Facts, kink: Kink, use: Use) -> Kink:
 def _is_plain_pair(kink: Kink, uses: dict[int, Use], degrees: dict[int, int]) -> bool:
     """Whether it chooses between two affine pieces, and passes through no curve."""
     is_affine = all(degrees.get(slot, 0) <= 1 for slot in kink.operands)
-    return kink.kind == "max" and is_affine and not uses[kink.slot] & {BLOCKED, CURVED}
+    return kink.kind in ("abs", "max") and is_affine and not uses[kink.slot] & {BLOCKED, CURVED}
 
 
 def _objection(facts: Facts, kink: Kink, use: Use, degrees: dict[int, int], suspect: set[int]) -> str:

@@ -101,7 +101,7 @@ class _Opening(Method):
         misfits = jnp.where(is_flat | (coupling > _COUPLING), state.misfits + (is_kept | is_flat), 0)
         # Constraints can couple variables as strongly and yet do no harm, and they make Newton steps dearer.
         is_fit = has_barrier(form) and all(b.kind == "penalty" or not b.layout.size for b in form.blocks)
-        is_cheap = is_fit and _break_even(form, self.sparse_work) == _FEWEST_BLOCKS
+        is_cheap = is_fit and _break_even(form, self.sparse_work) <= _FEWEST_BLOCKS
         return _State(state.inner, is_cheap & (misfits >= _MISFITS), first, misfits)
 
     def last(self, form: StandardForm, state: _State) -> Point:
@@ -129,9 +129,10 @@ class _Opening(Method):
         return RescaledLALM().remember(form, state.inner) | {RUNAWAY: runs_away}
 
     def gives_up(self, form: StandardForm, state: _State, progress: Progress) -> Array:
-        blocks, even = progress.steps.astype(form.dtype) / self.period, _break_even(form, self.sparse_work)
+        blocks, work = progress.steps.astype(form.dtype) / self.period, _break_even(form, self.sparse_work)
+        even = max(work, _FEWEST_BLOCKS)
         # An error that levels off just above the tolerance always seems about to reach it.
-        is_overdue = blocks >= max(4 * _break_even(form, self.sparse_work, fewest=0), _FEWEST_BLOCKS)
+        is_overdue = blocks >= max(4 * work, _FEWEST_BLOCKS)
         # At the rate so far, counted from a relative error of one.
         gained, missing = -jnp.log(progress.error), jnp.log(progress.error / progress.tol)
         trial = max(_SPARSE_TRIAL_BLOCKS if self.sparse_work else _TRIAL_BLOCKS, even / 8)
@@ -139,7 +140,7 @@ class _Opening(Method):
         return state.is_hard | is_slow | is_overdue | self._runs_away(form, state)
 
 
-def _break_even(form: StandardForm, sparse_work: float | None, fewest: int = _FEWEST_BLOCKS) -> float:
+def _break_even(form: StandardForm, sparse_work: float | None) -> float:
     """About how many blocks of first-order steps take as long as 20 Newton steps, by their multiply-adds."""
     factored = form if sparse_work else ConicForm(form, restate=has_barrier(form)).form
     if sparse_work is None and factored.n > LARGEST_DENSE:
@@ -150,7 +151,7 @@ def _break_even(form: StandardForm, sparse_work: float | None, fewest: int = _FE
     spectra = _SPECTRAL * sum(map(math.prod, matrices))
     block = RescaledLALM.period * (3 * products + spectra + 20 * (form.n + form.m) + 3000)
     newton = 20 * (sparse_work or dense_work(factored)) / _MATRIX_SPEED
-    return min(max(newton / block, fewest), _MOST_BLOCKS)
+    return min(newton / block, _MOST_BLOCKS)
 
 
 def _is_cheap_and_linear(form: StandardForm, sparse_work: float | None) -> bool:
